@@ -1,0 +1,71 @@
+export type ErrorCode =
+  | "INVALID_ARGUMENT"
+  | "NOT_FOUND"
+  | "IN_USE"
+  | "PERMISSION"
+  | "NO_SPACE"
+  | "LIMIT"
+  | "TYPE_MISMATCH"
+  | "CONFIG_MISMATCH"
+  | "VERSION_MISMATCH"
+  | "CORRUPT"
+  | "REMOVED"
+  | "FULL"
+  | "POOL_EXHAUSTED"
+  | "TOO_LARGE"
+  | "PINNED"
+  | "HANDLE_MISMATCH"
+  | "RELEASED"
+  | "CHECKSUM"
+  | "LAGGED"
+  | "TIMEOUT"
+  | "CLOSED"
+  | "ENDED"
+  | "TERMINATED"
+  | "PUBLISHER_DEAD"
+  | "HANDLER_FAILED"
+  | "UNSUPPORTED"
+  | "SYSTEM";
+
+/** Every failure of shmbus. The message names the channel, the offending value, the limit and the remedy. */
+export class ShmError extends Error {
+  override readonly name: string = "ShmError";
+  readonly code: ErrorCode;
+
+  constructor(code: ErrorCode, message: string, options?: ErrorOptions) {
+    super(message, options);
+    this.code = code;
+  }
+}
+
+export function hasCode(error: unknown, code: ErrorCode): error is ShmError {
+  return error instanceof ShmError && error.code === code;
+}
+
+/** The same error, told of the channel it happened on. Errors of other classes pass unchanged. */
+export function within(subject: string, error: unknown): unknown {
+  return error instanceof ShmError
+    ? new ShmError(error.code, `${subject}: ${error.message}`, { cause: error.cause })
+    : error;
+}
+
+const LONGEST_QUOTE = 256;
+
+/** Text as it may stand in a message: quoted, of bounded length, and unable to steer a terminal. */
+export function quote(text: string): string {
+  const shown = text.length > LONGEST_QUOTE ? `${text.slice(0, LONGEST_QUOTE)}…` : text;
+  return JSON.stringify(shown).replace(
+    /[\u007f-\u009f\u2028-\u202e\u2066-\u2069]/g,
+    (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, "0")}`,
+  );
+}
+
+/** Any value as it may stand in a message. Runs none of the value's own code. */
+export function show(value: unknown): string {
+  if (typeof value === "string") return quote(value);
+  if (typeof value === "bigint") return `${value}n`;
+  if (typeof value === "function") return "a function";
+  if (typeof value === "symbol") return "a symbol";
+  if (Array.isArray(value)) return "an array";
+  return typeof value === "object" && value !== null ? "an object" : String(value);
+}
