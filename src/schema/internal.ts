@@ -1,0 +1,7 @@
+// What the engines need of message types.
+
+export type { Access } from "./access.ts";
+export { checkCodec, checkFixed, isFixed } from "./codec.ts";
+export { accessOf } from "./definition.ts";
+export { describeMismatch } from "./mismatch.ts";
+export { parseStoredType, restoreType, type StoredType, storeType } from "./stored.ts";
