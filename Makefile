@@ -1,0 +1,60 @@
+# make            the C library
+# make demo       a publisher and subscribers in separate processes, with a kill
+# make test       the tests; make test-long runs them with their full counts
+# make bench      the benchmarks
+# make lint       Biome on all code, tsc on the source
+
+CFLAGS ?= -O2
+WARNINGS = -Wall -Wextra $(if $(CI),-Werror)
+# The library stays mapped for good: thread destructors and deallocators point into it.
+LINK = -shared -fPIC -pthread $(if $(filter Linux,$(shell uname -s)),-z nodelete)
+COMPILE = $(CC) -std=c11 -fvisibility=hidden $(CFLAGS) $(WARNINGS) $(LINK)
+SOURCES = $(wildcard c/*.c)
+HEADERS = $(wildcard c/*.h)
+
+BUN_VERSION = 1.5.0
+LOCAL_BUN = .tools/node_modules/.bin/bun
+BUN := $(shell command -v bun || echo $(LOCAL_BUN))
+export PATH := $(PATH):$(CURDIR)/$(dir $(LOCAL_BUN))
+
+.PHONY: all setup demo test test-long bench lint clean
+all: build/libshmbus.so
+
+# Built under another name and moved, so that a running process keeps a whole file.
+build/libshmbus.so: $(SOURCES) $(HEADERS)
+	@mkdir -p build
+	$(COMPILE) -o $@.$$$$ $(SOURCES) && mv $@.$$$$ $@
+
+build/libshmbus-steps.so: $(SOURCES) $(HEADERS) $(wildcard test/support/*.c)
+	@mkdir -p build
+	$(COMPILE) -DSHMBUS_STEPS -o $@.$$$$ $(SOURCES) $(wildcard test/support/*.c) && mv $@.$$$$ $@
+
+$(LOCAL_BUN):
+	npm install --silent --no-save --no-package-lock --no-audit --no-fund --prefix .tools bun@$(BUN_VERSION)
+
+node_modules/.installed: package.json bun.lock | $(BUN)
+	$(BUN) install --frozen-lockfile
+	@touch $@
+
+setup: build/libshmbus.so build/libshmbus-steps.so node_modules/.installed
+
+demo: build/libshmbus.so | $(BUN)
+	@$(BUN) examples/demo/main.ts
+
+test: setup
+	$(BUN) test
+
+test-long: setup
+	SHMBUS_LONG=1 $(BUN) test
+
+bench: setup
+	$(BUN) bench/main.ts $(ONLY)
+
+lint: node_modules/.installed
+	$(BUN) --bun x biome ci --error-on-warnings .
+	$(BUN) x tsc
+
+clean:
+	rm -rf build dist
+
+-include make/*.mk

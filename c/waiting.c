@@ -1,0 +1,124 @@
+/* Clocks, sleeping and waking, process-wide barriers and pinning. */
+#include "shmbus.h"
+
+#include <pthread.h>
+#include <sched.h>
+#include <time.h>
+#include <unistd.h>
+
+#ifdef __APPLE__
+extern int __ulock_wait(uint32_t operation, void *address, uint64_t value, uint32_t timeout_us);
+extern int __ulock_wake(uint32_t operation, void *address, uint64_t value);
+enum { UL_COMPARE_AND_WAIT_SHARED = 3, ULF_WAKE_ALL = 0x100 };
+#define COARSE_CLOCK CLOCK_MONOTONIC_RAW_APPROX
+#else
+#include <sys/syscall.h>
+enum { FUTEX_WAIT = 0, FUTEX_WAKE = 1, BARRIER_GLOBAL_EXPEDITED = 2, BARRIER_REGISTER_GLOBAL_EXPEDITED = 4 };
+#define COARSE_CLOCK CLOCK_MONOTONIC_COARSE
+#endif
+
+static int64_t read_clock(clockid_t clock) {
+  struct timespec now;
+  clock_gettime(clock, &now);
+  return now.tv_sec * 1000000000LL + now.tv_nsec;
+}
+
+static struct timespec duration(double ms) {
+  int64_t ns = (int64_t)(ms * 1e6);
+  return (struct timespec){.tv_sec = ns / 1000000000, .tv_nsec = ns % 1000000000};
+}
+
+EXPORT int64_t shmbus_now_ns(void) { return read_clock(CLOCK_MONOTONIC); }
+EXPORT double shmbus_now_ms(void) { return (double)read_clock(CLOCK_MONOTONIC) * 1e-6; }
+EXPORT double shmbus_coarse_ms(void) { return (double)read_clock(COARSE_CLOCK) * 1e-6; }
+
+EXPORT void shmbus_pause(int32_t times) {
+  while (times-- > 0) {
+#ifdef __x86_64__
+    __builtin_ia32_pause();
+#else
+    __asm__ volatile("isb");
+#endif
+  }
+}
+
+EXPORT void shmbus_yield(void) { sched_yield(); }
+
+/* Like every sleep here, it may return early; callers keep their own deadline. */
+EXPORT void shmbus_nap(double ms) {
+  struct timespec time = duration(ms);
+  nanosleep(&time, NULL);
+}
+
+EXPORT void shmbus_futex_wait(uint32_t *word, uint32_t expected, double ms) {
+  STEP(STEP_READ);
+#ifdef __APPLE__
+  /* A timeout of 0 would mean for ever. */
+  __ulock_wait(UL_COMPARE_AND_WAIT_SHARED, word, expected, (uint32_t)(ms * 1e3) + 1);
+#else
+  struct timespec time = duration(ms);
+  syscall(SYS_futex, word, FUTEX_WAIT, expected, &time, NULL, 0);
+#endif
+}
+
+/* Changes the word first, so that a thread about to sleep on the old value does not. */
+EXPORT void shmbus_futex_wake(uint32_t *word) {
+  FETCH_ADD(word, 1);
+  STEP(STEP_WRITE);
+#ifdef __APPLE__
+  __ulock_wake(UL_COMPARE_AND_WAIT_SHARED | ULF_WAKE_ALL, word, 0);
+#else
+  syscall(SYS_futex, word, FUTEX_WAKE, INT32_MAX, NULL, NULL, 0);
+#endif
+}
+
+EXPORT int32_t shmbus_has_sleepers(uint32_t *state) { return has_sleepers(state); }
+
+/* Set once the kernel runs other processes' barriers on this process's threads too. */
+int shmbus_takes_barriers;
+
+#if defined(__linux__) && defined(SYS_membarrier)
+static void *register_for_barriers(void *unused) {
+  if (syscall(SYS_membarrier, BARRIER_REGISTER_GLOBAL_EXPEDITED, 0, 0) == 0)
+    __atomic_store_n(&shmbus_takes_barriers, 1, __ATOMIC_SEQ_CST);
+  return unused;
+}
+
+/* Registering takes milliseconds, so it runs beside the caller. */
+static void start_registering(void) {
+  pthread_t thread;
+  if (pthread_create(&thread, NULL, register_for_barriers, NULL) == 0) pthread_detach(thread);
+}
+
+EXPORT bool shmbus_accept_barriers(void) {
+  static pthread_once_t once = PTHREAD_ONCE_INIT;
+  pthread_once(&once, start_registering);
+  return __atomic_load_n(&shmbus_takes_barriers, __ATOMIC_SEQ_CST);
+}
+
+/* Runs a full fence on every thread of every process that accepts barriers. */
+EXPORT int32_t shmbus_barrier(void) { return or_errno(syscall(SYS_membarrier, BARRIER_GLOBAL_EXPEDITED, 0, 0)); }
+#else
+EXPORT bool shmbus_accept_barriers(void) { return false; }
+EXPORT int32_t shmbus_barrier(void) { return -ENOTSUP; }
+#endif
+
+EXPORT int32_t shmbus_pin(int32_t core) {
+#ifdef __linux__
+  cpu_set_t set;
+  if (core >= CPU_SETSIZE) return -EINVAL;
+  CPU_ZERO(&set);
+  CPU_SET(core, &set);
+  return or_errno(sched_setaffinity(0, sizeof set, &set));
+#else
+  return (void)core, -ENOTSUP;
+#endif
+}
+
+/* The first offer wins. Unlike a pid, it tells this process from its namesake in another container. */
+EXPORT double shmbus_process_token(double offer) {
+  static uint64_t token;
+  uint64_t first = 0;
+  bool won = __atomic_compare_exchange_n(&token, &first, TO_WORD(offer), false, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST);
+  return won ? offer : TO_NUMBER(first);
+}

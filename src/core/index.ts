@@ -1,0 +1,38 @@
+/** What the engines build on. */
+export { type Address, c } from "../../ffi/index.ts";
+export { clean, list, type ParticipantInfo, type RegionInfo, remove, visitRegions } from "./catalog.ts";
+export * from "./errors.ts";
+export * from "./handle.ts";
+export * from "./options.ts";
+export { File, retryWithin, statPath } from "./region/file.ts";
+export type { Image } from "./region/image.ts";
+export {
+  type Departure,
+  defineKind,
+  type Engine,
+  type Inspection,
+  type Kind,
+  type ParticipantDetails,
+  type Placement,
+  type Plan,
+} from "./region/kind.ts";
+export { Flags, LINE, Participant, SIGNAL_BYTES, State } from "./region/layout.ts";
+export { Mapping } from "./region/mapping.ts";
+export { folderOf, matchesPattern } from "./region/names.ts";
+export { type OpenRequest, openRegion, subjectOf } from "./region/open.ts";
+export * from "./region/options.ts";
+export type { JoinRequest } from "./region/participants.ts";
+export type { Part, Region } from "./region/region.ts";
+export type { Role, Slot } from "./region/roster.ts";
+export * from "./stream/cursors.ts";
+export * from "./stream/end.ts";
+export * from "./stream/options.ts";
+export * from "./stream/receiver.ts";
+export * from "./system.ts";
+export { whenFound } from "./wait/appear.ts";
+export * from "./wait/options.ts";
+export { select, selectSync } from "./wait/select.ts";
+export { RELAX_EVERY, type Signal } from "./wait/signal.ts";
+export { Pace, type Ticked, ticker } from "./wait/ticker.ts";
+export * from "./wait/waiter.ts";
+export { fairly } from "./wait/watch.ts";

@@ -1,0 +1,61 @@
+import { type Address, c, wrapMemory } from "../../../ffi/index.ts";
+import { ShmError } from "../errors.ts";
+import { systemError } from "../system.ts";
+import type { File } from "./file.ts";
+
+/** A multiple of every supported system's page size. */
+const LARGEST_PAGE = 65536;
+/** Small regions are faulted in at once, so that their first lap is as quick as any other. */
+const POPULATED_BYTES = 4 * 1024 * 1024;
+/** How large a mapping looks to the garbage collector, at most. */
+const COLLECTOR_WEIGHT = 1024 * 1024;
+
+/**
+ * A mapped part of a file. Its addresses can be touched for as long as this object or one of its buffers
+ * is referenced: `retire` lets go of the file and leaves private zero pages there.
+ */
+export class Mapping {
+  readonly address: Address;
+  readonly byteLength: number;
+  /** Never handed out, so nobody can transfer it; it holds this object's reference. */
+  readonly keeper: ArrayBuffer;
+  readonly #native: Address;
+  #retired = false;
+
+  constructor(file: File, offset: number, byteLength: number, writable: boolean) {
+    const size = file.restat().size;
+    if (!(offset >= 0 && byteLength > 0 && offset + byteLength <= size)) {
+      throw new ShmError("CORRUPT", `its file has ${size} bytes and should have at least ${offset + byteLength}`);
+    }
+    const lead = offset % LARGEST_PAGE;
+    const populate = writable && byteLength <= POPULATED_BYTES;
+    this.#native = c.map(file.fd, offset - lead, lead + byteLength, writable, populate);
+    if (this.#native < 0) throw systemError(this.#native, `map ${byteLength} bytes`);
+    this.address = c.mappingAddress(this.#native) + lead;
+    this.byteLength = byteLength;
+    this.keeper = this.buffer(0, Math.min(byteLength, COLLECTOR_WEIGHT));
+  }
+
+  /** A new ArrayBuffer of 1 byte to 4 GiB over the shared memory. A user may transfer it, which detaches it. */
+  buffer(offset: number, byteLength: number): ArrayBuffer {
+    if (!(offset >= 0 && byteLength > 0 && offset + byteLength <= this.byteLength)) {
+      throw new ShmError("CORRUPT", `${byteLength} bytes at ${offset} lie outside a mapping of ${this.byteLength}`);
+    }
+    c.mappingRetain(this.#native);
+    return wrapMemory(this.address + offset, byteLength, this.#native, c.mappingDeallocator());
+  }
+
+  lockInRam(): void {
+    const result = c.mappingLock(this.#native);
+    if (result === 0) return;
+    throw new ShmError(
+      "LIMIT",
+      `cannot lock ${this.byteLength} bytes in RAM: ${String(c.errorText(-result))}; raise ulimit -l, or drop mlock`,
+    );
+  }
+
+  retire(): void {
+    if (!this.#retired) c.mappingRetire(this.#native);
+    this.#retired = true;
+  }
+}

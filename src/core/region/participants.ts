@@ -1,0 +1,247 @@
+/**
+ * Joining, leaving and repair. A participant is a slot whose lock byte its handle holds. Leaving and dying
+ * end the same way: whoever holds the slot's lock runs the engine's repair, and only then frees the slot.
+ */
+import { c } from "../../../ffi/index.ts";
+import { quote, type ShmError } from "../errors.ts";
+import { type File, retryWithin } from "./file.ts";
+import { Flags, Naming, Participant, State } from "./layout.ts";
+import type { Region } from "./region.ts";
+import { type Role, raise32, type Slot } from "./roster.ts";
+
+export interface JoinRequest {
+  /** Holds nobody back and is not counted. */
+  readonly observer?: boolean;
+  /** The kind's own bits, from 256 up. */
+  readonly flags?: number;
+  readonly durable?: string | undefined;
+  readonly tracked?: string | undefined;
+  /** The option that sets the role's size, for the LIMIT message. Without it a role of one slot gives IN_USE. */
+  readonly limitOption?: string | undefined;
+  /** Sets up the engine's words. `resumed`: a named position is being taken over. If it throws, the slot is repaired. */
+  setUp?(index: number, resumed: boolean): void;
+}
+
+/** A killed holder may not have finished exiting, or a survivor may be repairing its slot. */
+const RETRY_MS = 100;
+
+function processToken(): number {
+  return c.processToken(1 + Math.floor(Math.random() * 2 ** 52));
+}
+
+export class Participants {
+  readonly #region: Region;
+  readonly #hold: File;
+  /** A description can lock its own byte again, so the kernel cannot say which slots are this handle's. */
+  readonly #held = new Set<Slot>();
+
+  constructor(region: Region, hold: File) {
+    this.#region = region;
+    this.#hold = hold;
+  }
+
+  role(name: string): Role {
+    return this.#region.image.roles.find((role) => role.name === name) as Role;
+  }
+
+  join(roleName: string, request: JoinRequest = {}): Slot {
+    const region = this.#region;
+    if (!request.observer && !region.closed) region.anchor(true);
+    region.checkNow();
+    region.assertUsable();
+    const role = this.role(roleName);
+    const isNamed = request.durable !== undefined || request.tracked !== undefined;
+    const slot = isNamed
+      ? region.exclusively(() => this.#joinNamed(role, request))
+      : this.#enter(this.#claim(role, request), request, false);
+    if (request.observer && [...this.#held].every((held) => held.flags & Flags.OBSERVER)) region.anchor(false);
+    region.engine.membersChanged();
+    return slot;
+  }
+
+  /** Like `join` for an unnamed participant, but undefined at once when every slot is taken. */
+  tryJoin(roleName: string, request: JoinRequest = {}): Slot | undefined {
+    this.#region.assertUsable();
+    const slot = this.#tryClaim(this.role(roleName));
+    if (slot === undefined) return undefined;
+    this.#enter(slot, request, false);
+    this.#region.engine.membersChanged();
+    return slot;
+  }
+
+  leave(slot: Slot): void {
+    if (!this.#held.delete(slot)) return;
+    try {
+      this.#repair(slot);
+    } finally {
+      this.#hold.unlock(slot.lockByte);
+    }
+  }
+
+  leaveAll(): void {
+    for (const slot of this.#held) this.leave(slot);
+  }
+
+  /** Repairs the role's dead participants, at one system call for each active one. Returns how many. */
+  reap(roleName: string, where?: (slot: Slot) => boolean): number {
+    const role = this.role(roleName);
+    let reaped = 0;
+    for (let index = 0, used = role.used; index < used; index++) {
+      const slot = role.slot(index);
+      if ((where?.(slot) ?? true) && this.reapSlot(slot)) reaped++;
+    }
+    return reaped;
+  }
+
+  /** Whether the slot's participant was dead, and is now repaired. */
+  reapSlot(slot: Slot): boolean {
+    if (slot.state !== State.ACTIVE || !this.#tryTake(slot)) return false;
+    this.#hold.unlock(slot.lockByte);
+    return true;
+  }
+
+  /** Drops a durable or tracked position. IN_USE while it has a live holder; harmless if there is none. */
+  forget(roleName: string, name: string): void {
+    this.#region.assertUsable();
+    this.#region.exclusively(() => {
+      for (const slot of this.role(roleName).usedSlots()) {
+        if (slot.durable !== name && slot.tracked !== name) continue;
+        this.#takeNamed(slot, name);
+        this.#unname(slot);
+        this.#hold.unlock(slot.lockByte);
+      }
+    });
+  }
+
+  /** IN_USE, saying who holds `slot`. `what` is "the publisher", for example. */
+  inUse(slot: Slot, what: string, remedy = "close that one first"): ShmError {
+    if (c.load64(slot.record + Participant.token) !== processToken()) {
+      return this.#region.error("IN_USE", `${what} is held by live process ${slot.pid}; ${remedy}`);
+    }
+    return this.#region.error(
+      "IN_USE",
+      `${what} is held by this same process; ${remedy}. Under bun --hot, old handles outlive a reload, so keep ` +
+        "them across it: globalThis.handle ??= open()",
+    );
+  }
+
+  /** Locks a slot that nobody holds, and repairs it if its last holder died. */
+  #tryTake(slot: Slot): boolean {
+    if (this.#held.has(slot) || !this.#hold.tryLock(slot.lockByte)) return false;
+    try {
+      if (slot.state === State.ACTIVE) this.#repair(slot);
+    } catch (error) {
+      this.#hold.unlock(slot.lockByte);
+      throw error;
+    }
+    return true;
+  }
+
+  #repair(slot: Slot): void {
+    const { naming, role, index } = slot;
+    const [durable, tracked] = [(naming & Naming.DURABLE) !== 0, (naming & Naming.TRACKED) !== 0];
+    this.#region.engine.repair({ role: role.name, index, durable, tracked });
+    c.store32(slot.record + Participant.state, durable || tracked ? State.RESTING : State.FREE);
+    this.#region.engine.membersChanged();
+  }
+
+  /** Active first, so that a kill in between leaves a dead participant and not a forgotten hold. */
+  #unname(slot: Slot): void {
+    c.store32(slot.record + Participant.state, State.ACTIVE);
+    c.store32(slot.record + Participant.naming, 0);
+    this.#repair(slot);
+  }
+
+  #tryClaim(role: Role): Slot | undefined {
+    const takeIfFree = (slot: Slot): boolean => {
+      if (slot.naming !== 0 || !this.#tryTake(slot)) return false;
+      if (slot.naming === 0) return true;
+      this.#hold.unlock(slot.lockByte);
+      return false;
+    };
+    const free = role.usedSlots().find((slot) => slot.state === State.FREE && takeIfFree(slot));
+    for (let index = 0; free === undefined && index < role.capacity; index++) {
+      if (takeIfFree(role.slot(index))) return role.slot(index);
+    }
+    return free;
+  }
+
+  /** The last resort: an absent subscriber that is only tracked gives up its place. */
+  #evict(role: Role): Slot | undefined {
+    const isOnlyTracked = (slot: Slot): boolean => slot.naming === Naming.TRACKED;
+    if (!role.usedSlots().some(isOnlyTracked)) return undefined;
+    return this.#region.exclusively(() => {
+      const slot = role.usedSlots().find((slot) => isOnlyTracked(slot) && this.#tryTake(slot));
+      if (slot !== undefined) this.#unname(slot);
+      return slot;
+    });
+  }
+
+  #claim(role: Role, { limitOption }: JoinRequest): Slot {
+    const allOurs = role.used === role.capacity && role.usedSlots().every((slot) => this.#held.has(slot));
+    const slot = retryWithin(allOurs ? 0 : RETRY_MS, () => this.#tryClaim(role) ?? this.#evict(role));
+    if (slot !== undefined) return slot;
+    if (role.capacity === 1 && limitOption === undefined) throw this.inUse(role.slot(0), `its one ${role.name} place`);
+    const resting = role.usedSlots().some((slot) => slot.naming !== 0) ? ", drop an unused durable position" : "";
+    const larger = limitOption === undefined ? "" : ` or create it with a larger ${limitOption}`;
+    throw this.#region.error(
+      "LIMIT",
+      `all ${role.capacity} ${role.name} places are taken; close one${resting}${larger}`,
+    );
+  }
+
+  #takeNamed(slot: Slot, name: string): void {
+    if (retryWithin(this.#held.has(slot) ? 0 : RETRY_MS, () => this.#tryTake(slot) || undefined)) return;
+    throw this.inUse(slot, `the position ${quote(name)}`);
+  }
+
+  #joinNamed(role: Role, request: JoinRequest): Slot {
+    const { durable, tracked } = request;
+    const isOurs = (slot: Slot): boolean =>
+      (durable !== undefined && slot.durable === durable) || (tracked !== undefined && slot.tracked === tracked);
+    const known = role.usedSlots().find(isOurs);
+    if (known === undefined) return this.#enter(this.#claim(role, request), request, false);
+    const name = (durable ?? tracked) as string;
+    this.#takeNamed(known, name);
+    if (known.durable === durable && known.tracked === tracked) return this.#enter(known, request, true);
+    this.#hold.unlock(known.lockByte);
+    const names = [known.durable, known.tracked].map((text) => (text === undefined ? "none" : quote(text)));
+    throw this.#region.error(
+      "CONFIG_MISMATCH",
+      `the position ${quote(name)} has durable name ${names[0]} and id ${names[1]}; pass both, or call removeDurable`,
+    );
+  }
+
+  #enter(slot: Slot, request: JoinRequest, resumed: boolean): Slot {
+    const { record } = slot;
+    this.#held.add(slot);
+    raise32(slot.role.usedWord, slot.index + 1);
+    c.store32(record + Participant.pid, process.pid);
+    c.store64(record + Participant.token, processToken());
+    c.store32(record + Participant.flags, (request.flags ?? 0) | (request.observer ? Flags.OBSERVER : 0));
+    c.store32(record + Participant.state, State.ACTIVE);
+    c.fence();
+    try {
+      request.setUp?.(slot.index, resumed);
+    } catch (error) {
+      this.leave(slot);
+      throw error;
+    }
+    // Names come last, so that a named position is always a whole one.
+    if (!resumed) {
+      const naming =
+        writeName(record + Participant.durable, request.durable, Naming.DURABLE) |
+        writeName(record + Participant.tracked, request.tracked, Naming.TRACKED);
+      if (naming !== 0) c.store32(record + Participant.naming, naming);
+    }
+    return slot;
+  }
+}
+
+function writeName(at: number, name: string | undefined, bit: number): number {
+  if (name === undefined) return 0;
+  const bytes = Buffer.alloc(Participant.nameBytes);
+  bytes.write(name);
+  c.copy(at, bytes, bytes.length);
+  return bit;
+}

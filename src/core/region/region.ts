@@ -1,0 +1,222 @@
+import { type Address, c } from "../../../ffi/index.ts";
+import { quote, ShmError, within } from "../errors.ts";
+import { Bells } from "../wait/bells.ts";
+import { Signal } from "../wait/signal.ts";
+import { Pace, ticker } from "../wait/ticker.ts";
+import type { Joined } from "./create.ts";
+import type { File } from "./file.ts";
+import { damaged, type Image, takeGate } from "./image.ts";
+import type { Engine, Kind } from "./kind.ts";
+import { Lock } from "./layout.ts";
+import { Mapping } from "./mapping.ts";
+import { Participants } from "./participants.ts";
+
+/** An endpoint that lives on a region's handle. */
+export interface Part {
+  /** Called when the region closes. */
+  close(): void;
+  /** Called once, when the region's file is found to be gone. */
+  removed?(): void;
+}
+
+/** Leaving gives up on unlinking sooner than joining gives up, because nobody is told. */
+const LEAVE_MS = 1000;
+
+/** Keeps open regions from the garbage collector, and lets a normal exit leave them. */
+const open = new Set<{ leaveFile(): void }>();
+let watchesExit = false;
+
+/** One handle's membership of a region. */
+export class Region<Config = unknown, E extends Engine = Engine> {
+  /** How messages start: `photon channel "prices"`. */
+  readonly subject: string;
+  readonly config: Config;
+  readonly engine: E;
+  readonly image: Image;
+  /** Where the kind's own layout starts, 128-aligned. */
+  readonly body: Address;
+  /** Whether this handle made the region. */
+  readonly created: boolean;
+  readonly participants: Participants;
+  readonly bells: Bells;
+  readonly #hold: File;
+  readonly #mlock: boolean;
+  readonly #parts = new Set<Part>();
+  readonly #segments: Mapping[] = [];
+  readonly #pace = new Pace();
+  #closed = false;
+  #removed = false;
+  #anchored = true;
+  #gateDepth = 0;
+  #checkedMs = 0;
+
+  constructor(kind: Kind<Config, E>, subject: string, { image, hold }: Joined, created: boolean, mlock: boolean) {
+    this.subject = subject;
+    this.image = image;
+    this.body = image.body;
+    this.created = created;
+    this.#hold = hold;
+    this.#mlock = mlock;
+    this.bells = new Bells(subject, image, hold);
+    this.participants = new Participants(this, hold);
+    try {
+      this.config = image.configAs(kind);
+      this.engine = kind.bind(this);
+      if (!created && !hold.isLocked(Lock.users)) for (const role of image.roles) this.participants.reap(role.name);
+    } catch (error) {
+      this.close();
+      throw error;
+    }
+    open.add(this);
+    ticker.add(this);
+    if (!watchesExit) {
+      process.on("exit", () => {
+        for (const region of open) region.leaveFile();
+      });
+    }
+    watchesExit = true;
+  }
+
+  get name(): string {
+    return this.image.description.name;
+  }
+
+  get closed(): boolean {
+    return this.#closed;
+  }
+
+  /** As of the last check. */
+  get removed(): boolean {
+    return this.#removed;
+  }
+
+  /** The signal of SIGNAL_BYTES at this offset in the body. */
+  signal(offset: number): Signal {
+    return new Signal(this.body + offset, this.bells);
+  }
+
+  /** A new ArrayBuffer over part of the body. The JIT may move plain accesses, so control words go through `c`. */
+  buffer(offset: number, byteLength: number): ArrayBuffer {
+    return this.image.mapping.buffer(this.body - this.image.mapping.address + offset, byteLength);
+  }
+
+  /** Makes the file at least `fileLength` long, or throws NO_SPACE and leaves it as it was. */
+  grow(fileLength: number): void {
+    this.exclusively(() => this.explain(() => this.#hold.reserve(fileLength, this.image.place.dir)));
+  }
+
+  /** Maps part of the file, such as a segment appended after `image.mapping.byteLength`. Closed with the region. */
+  mapSegment(fileOffset: number, byteLength: number, writable: boolean): Mapping {
+    return this.explain(() => {
+      const mapping = new Mapping(this.image.probe, fileOffset, byteLength, writable);
+      this.#segments.push(mapping);
+      if (this.#mlock) mapping.lockInRam();
+      return mapping;
+    });
+  }
+
+  /** Runs `action` under the region's kernel lock. For set-up only: it waits for a paused holder, then is TIMEOUT. */
+  exclusively<T>(action: () => T): T {
+    if (this.#gateDepth === 0) this.explain(() => takeGate(this.#hold));
+    this.#gateDepth++;
+    try {
+      return action();
+    } finally {
+      if (--this.#gateDepth === 0) this.#hold.unlock(Lock.gate);
+    }
+  }
+
+  /** Runs `action`, and names this region in any ShmError that it throws. */
+  explain<T>(action: () => T): T {
+    try {
+      return action();
+    } catch (error) {
+      throw within(this.subject, error);
+    }
+  }
+
+  error(code: ShmError["code"], message: string): ShmError {
+    return new ShmError(code, `${this.subject}: ${message}`);
+  }
+
+  /** `finding` says which word is impossible. */
+  corrupt(finding: string): ShmError {
+    return within(this.subject, damaged(this.image.place.path, new ShmError("CORRUPT", finding))) as ShmError;
+  }
+
+  /** Throws CLOSED or REMOVED. Makes no system call. */
+  assertUsable(): void {
+    if (this.#closed) throw this.error("CLOSED", "this handle is closed; open it again");
+    if (!this.#removed) return;
+    const causes = "deleted or replaced (by rm, logind's RemoveIPC, or a creator of another shape)";
+    throw this.error("REMOVED", `${quote(this.image.place.path)} was ${causes}; close this handle and open it again`);
+  }
+
+  /** Looks whether the file is still there, unless that was done in the last half tick. */
+  tick(): void {
+    if (c.coarseMs() - this.#checkedMs >= ticker.periodMs / 2) this.checkNow();
+  }
+
+  /** For calls that found nothing to do, and have no Pace of their own: looks for removal about once a tick. */
+  tickIfDue(): void {
+    if (this.#pace.isDue()) this.tick();
+  }
+
+  checkNow(): void {
+    this.#checkedMs = c.coarseMs();
+    if (this.#closed || this.#removed || this.#hold.isAt(this.image.place.path)) return;
+    this.#removed = true;
+    for (const part of [...this.#parts]) part.removed?.();
+  }
+
+  attach(part: Part): void {
+    this.#parts.add(part);
+  }
+
+  detach(part: Part): void {
+    this.#parts.delete(part);
+  }
+
+  /** A handle that only observes lets go, so that it keeps nobody from replacing the region. */
+  anchor(anchored: boolean): void {
+    if (anchored === this.#anchored) return;
+    if (anchored) this.exclusively(() => this.#hold.tryLock(Lock.anchors, "shared"));
+    else this.#hold.unlock(Lock.anchors);
+    this.#anchored = anchored;
+  }
+
+  /** Gives up the name, and unlinks it if nobody else wants it. The memory stays usable, for other exit handlers. */
+  leaveFile(): void {
+    const hold = this.#hold;
+    try {
+      const gated = hold.lockWithin(Lock.gate, LEAVE_MS);
+      hold.unlock(Lock.anchors);
+      hold.unlock(Lock.users);
+      if (!gated || hold.isLocked(Lock.users)) return;
+      if (!hold.isAt(this.image.place.path)) this.bells.unlinkAll();
+      else if (!this.image.isKept) this.image.destroy();
+    } catch {
+      // Another user's file cannot be unlinked from a sticky folder. It stays, to be adopted or cleaned.
+    } finally {
+      hold.unlock(Lock.gate);
+    }
+  }
+
+  /** Closes every attached part, then leaves. */
+  close(): void {
+    if (this.#closed) return;
+    this.#closed = true;
+    try {
+      for (const part of [...this.#parts].reverse()) part.close();
+      this.participants.leaveAll();
+    } finally {
+      open.delete(this);
+      ticker.delete(this);
+      this.bells.close();
+      this.leaveFile();
+      for (const segment of this.#segments) segment.retire();
+      this.image.close();
+      this.#hold.close();
+    }
+  }
+}

@@ -1,0 +1,131 @@
+import { type Address, c } from "../../../ffi/index.ts";
+import type { File } from "./file.ts";
+import { Header, Lock, Naming, Participant, type Roles, State } from "./layout.ts";
+
+/** One place for a participant. Its methods only read. */
+export class Slot {
+  readonly role: Role;
+  /** Counts from 0 within the role. */
+  readonly index: number;
+  readonly record: Address;
+  readonly lockByte: number;
+
+  constructor(role: Role, index: number, record: Address, lockByte: number) {
+    this.role = role;
+    this.index = index;
+    this.record = record;
+    this.lockByte = lockByte;
+  }
+
+  get state(): number {
+    return c.load32(this.record + Participant.state);
+  }
+
+  get flags(): number {
+    return c.load32(this.record + Participant.flags);
+  }
+
+  get naming(): number {
+    return c.load32(this.record + Participant.naming);
+  }
+
+  /** For people only: it means nothing outside the participant's own PID namespace. */
+  get pid(): number {
+    return c.load32(this.record + Participant.pid);
+  }
+
+  get durable(): string | undefined {
+    return this.naming & Naming.DURABLE ? this.#text(Participant.durable) : undefined;
+  }
+
+  get tracked(): string | undefined {
+    return this.naming & Naming.TRACKED ? this.#text(Participant.tracked) : undefined;
+  }
+
+  /** Asks the kernel: one system call, unless the slot is not active. */
+  isAlive(): boolean {
+    return this.state === State.ACTIVE && this.role.probe.isLocked(this.lockByte);
+  }
+
+  #text(offset: number): string {
+    const bytes = Buffer.alloc(Participant.nameBytes + 1);
+    c.copy(bytes, this.record + offset, Participant.nameBytes);
+    return bytes.toString("utf8", 0, bytes.indexOf(0));
+  }
+}
+
+/** The slots of one role, such as a channel's subscribers. */
+export class Role {
+  readonly name: string;
+  readonly capacity: number;
+  readonly probe: File;
+  readonly usedWord: Address;
+  readonly #records: Address;
+  readonly #firstLock: number;
+  readonly #slots: Slot[] = [];
+
+  constructor(name: string, capacity: number, probe: File, usedWord: Address, records: Address, firstLock: number) {
+    this.name = name;
+    this.capacity = capacity;
+    this.probe = probe;
+    this.usedWord = usedWord;
+    this.#records = records;
+    this.#firstLock = firstLock;
+  }
+
+  /** Slots from this index on have never been taken, so scans stop here. */
+  get used(): number {
+    return Math.min(c.load32(this.usedWord) >>> 0, this.capacity);
+  }
+
+  slot(index: number): Slot {
+    this.#slots[index] ??= new Slot(this, index, this.#records + index * Participant.bytes, this.#firstLock + index);
+    return this.#slots[index];
+  }
+
+  usedSlots(): Slot[] {
+    return Array.from({ length: this.used }, (_, index) => this.slot(index));
+  }
+
+  /** Asks the kernel about each active slot that `where` accepts. */
+  alive(where?: (slot: Slot) => boolean): Slot[] {
+    return this.usedSlots().filter((slot) => (where?.(slot) ?? true) && slot.isAlive());
+  }
+
+  /** Makes no system call, so it counts the dead until they are reaped. */
+  anyActive(): boolean {
+    for (let index = 0, used = this.used; index < used; index++)
+      if (this.slot(index).state === State.ACTIVE) return true;
+    return false;
+  }
+
+  anyAlive(where?: (slot: Slot) => boolean): boolean {
+    for (let index = 0, used = this.used; index < used; index++) {
+      const slot = this.slot(index);
+      if ((where?.(slot) ?? true) && slot.isAlive()) return true;
+    }
+    return false;
+  }
+}
+
+export function rolesAt(roles: Roles, probe: File, header: Address, records: Address): Role[] {
+  let before = 0;
+  return roles.map(([name, capacity], number) => {
+    const usedWord = header + Header.usedSlots + 4 * number;
+    const role = new Role(
+      name,
+      capacity,
+      probe,
+      usedWord,
+      records + before * Participant.bytes,
+      Lock.firstSlot + before,
+    );
+    before += capacity;
+    return role;
+  });
+}
+
+/** Raises a high-water mark. */
+export function raise32(word: Address, value: number): void {
+  for (let seen = c.load32(word); seen >>> 0 < value && !c.cas32(word, seen, value); ) seen = c.load32(word);
+}

@@ -1,0 +1,50 @@
+import { callback, flag, nameRule, oneOf, type Rules } from "../options.ts";
+
+export interface ReceiveOptions {
+  /** Default "next": only what is published after subscribing. */
+  from?: "next" | "oldest" | "latest";
+  /**
+   * Default true: on a lossless channel, miss nothing and hold publishers back. False: an observer, which
+   * counts its lag, holds nobody back and is not in subscriberCount. Observers alone do not keep a region
+   * from being replaced; they then get REMOVED.
+   */
+  reliable?: boolean;
+  /** Called before the first message after a gap. Without it, the first gap emits one process warning. */
+  onLag?(lost: number): void;
+  /** With the backlog read and the last publisher gone: wait for the next (default), or throw PUBLISHER_DEAD. */
+  onPublisherLoss?: "wait" | "throw";
+  /**
+   * A named position that outlives its process and keeps holding lossless publishers back. A successor
+   * resumes at the oldest unfinished message. A second live holder gets IN_USE.
+   */
+  durable?: string;
+  /**
+   * For durable and tracked subscribers. Default true: the next receive call, ready() or select finishes
+   * the earlier messages, and so does a handler's return. False: only commit() does.
+   */
+  autoCommit?: boolean;
+}
+
+export const receiveRules: Rules = {
+  from: oneOf("next", "oldest", "latest"),
+  reliable: flag,
+  onLag: callback,
+  onPublisherLoss: oneOf("wait", "throw"),
+  durable: nameRule,
+  autoCommit: flag,
+};
+
+/** Tells of each gap: through `onLag`, or else by one warning. */
+export function lagReporter(subject: string, onLag: ReceiveOptions["onLag"]): (lost: number) => void {
+  let warned = false;
+  return (lost) => {
+    if (onLag !== undefined) return onLag(lost);
+    if (warned) return;
+    warned = true;
+    const remedy = "read faster, keep more messages, make the channel lossless, or pass onLag to take this over";
+    process.emitWarning(`${subject}: ${lost} messages were overwritten before they were read; ${remedy}`, {
+      type: "ShmWarning",
+      code: "LAGGED",
+    });
+  };
+}

@@ -1,0 +1,66 @@
+import { Errno } from "../../ffi/errno.ts";
+import { type Address, c, load, wrapMemory } from "../../ffi/index.ts";
+import { type ErrorCode, ShmError } from "./errors.ts";
+import { checkValue, integer } from "./options.ts";
+
+/** Binds the C library on first use, and returns its path. Every way into shmbus calls this before it uses `c`. */
+export function loadLibrary(): string {
+  try {
+    return load();
+  } catch (cause) {
+    throw new ShmError("UNSUPPORTED", `shmbus cannot start: ${(cause as Error).message}`, { cause });
+  }
+}
+
+const MORE_SPACE = "free some space, enlarge the folder, or choose another with SHMBUS_DIR";
+const MORE_FILES = "close some handles, or raise the limit with ulimit -n";
+const OTHER_FOLDER = "check the dir option and SHMBUS_DIR";
+const MEANINGS: Record<number, [ErrorCode, string]> = {
+  [Errno.ENOENT]: ["NOT_FOUND", `create the folder, or ${OTHER_FOLDER}`],
+  [Errno.ENOTDIR]: ["NOT_FOUND", OTHER_FOLDER],
+  [Errno.ENAMETOOLONG]: ["INVALID_ARGUMENT", OTHER_FOLDER],
+  [Errno.EACCES]: ["PERMISSION", `check the folder's owner and mode, or choose another with SHMBUS_DIR`],
+  [Errno.EPERM]: ["PERMISSION", "run as the file's owner"],
+  [Errno.EROFS]: ["PERMISSION", "choose a writable folder with SHMBUS_DIR"],
+  [Errno.ENOSPC]: ["NO_SPACE", MORE_SPACE],
+  [Errno.EDQUOT]: ["NO_SPACE", MORE_SPACE],
+  [Errno.EFBIG]: ["NO_SPACE", "ask for less, or raise the limit with ulimit -f"],
+  [Errno.ENOMEM]: ["NO_SPACE", "ask for less, or raise the memory limit"],
+  [Errno.EMFILE]: ["LIMIT", MORE_FILES],
+  [Errno.ENFILE]: ["LIMIT", MORE_FILES],
+};
+
+/** `action` completes "cannot …". */
+export function systemError(errno: number, action: string): ShmError {
+  const [code, remedy] = MEANINGS[errno] ?? ["SYSTEM", 'run "shmbus doctor" to check this machine'];
+  return new ShmError(code, `cannot ${action}: ${String(c.errorText(-errno))}; ${remedy}`);
+}
+
+/** Private zeroed memory whose address never changes. It lives for as long as `buffer` is referenced. */
+export function allocate(byteLength: number): { readonly address: Address; readonly buffer: ArrayBuffer } {
+  const address = c.allocate(byteLength);
+  if (address < 0) throw systemError(address, `allocate ${byteLength} bytes`);
+  return { address, buffer: wrapMemory(address, byteLength, address, c.allocationDeallocator()) };
+}
+
+export function roundUp(value: number, multiple: number): number {
+  return Math.ceil(value / multiple) * multiple;
+}
+
+/** The monotonic clock behind every timestamp, comparable between processes. */
+export function nowNs(): bigint {
+  loadLibrary();
+  return BigInt(c.nowNs());
+}
+
+/** Keeps the calling thread on one core. UNSUPPORTED on macOS, which has no such call. */
+export function pinToCore(core: number): void {
+  checkValue("pinToCore", "core", core, integer(0, 1023));
+  loadLibrary();
+  const result = c.pin(core);
+  if (result === Errno.ENOTSUP) throw new ShmError("UNSUPPORTED", "pinToCore: this system cannot pin a thread");
+  if (result === Errno.EINVAL) {
+    throw new ShmError("INVALID_ARGUMENT", `pinToCore: core ${core} is not available to this process; see nproc`);
+  }
+  if (result < 0) throw systemError(result, `pin to core ${core}`);
+}

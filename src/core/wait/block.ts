@@ -1,0 +1,101 @@
+import { c } from "../../../ffi/index.ts";
+import type { Bell } from "./bells.ts";
+import { NAP_MS, POLL_MS, type Source, type SyncWait } from "./options.ts";
+import type { Signal } from "./signal.ts";
+import { ticker } from "./ticker.ts";
+
+/** Attempts between two readings of the clock. */
+const SPINS = 64;
+const POLLIN = 1;
+
+function sleepOnBells<T>(
+  signals: readonly Signal[],
+  mustPoll: boolean,
+  attempt: () => T | undefined,
+  ms: number,
+): T | undefined {
+  const bells = new Set<Bell>();
+  let canSleep = !mustPoll;
+  for (const signal of signals) {
+    const bell = signal.bells.blocking();
+    if (bell === undefined) canSleep = false;
+    else if (!bells.has(bell)) bell.drain();
+    if (bell !== undefined) bells.add(bell);
+    bell?.arm(signal);
+  }
+  try {
+    const result = attempt();
+    if (result !== undefined) return result;
+    const entries = Int32Array.from([...bells].flatMap((bell) => [bell.fd, POLLIN]));
+    if (bells.size === 0) c.nap(Math.min(ms, NAP_MS));
+    else c.poll(entries, bells.size, Math.ceil(canSleep ? ms : NAP_MS));
+    return undefined;
+  } finally {
+    for (const bell of bells) bell.forgetSignals();
+  }
+}
+
+/** Announces the sleeper, makes the attempt that closes the race with a waker, and sleeps if it fails. */
+function sleep<T>(sources: readonly Source[], attempt: () => T | undefined, ms: number): T | undefined {
+  const signals =
+    sources.length === 1 ? (sources[0] as Source).signals() : sources.flatMap((source) => source.signals());
+  if (sources.length > 1 || signals.length !== 1) {
+    const mustPoll = sources.some((source) => source.signals().length === 0);
+    return sleepOnBells(signals, mustPoll, attempt, ms) ?? attempt();
+  }
+  const signal = signals[0] as Signal;
+  const ticket = signal.prepareSleep();
+  const result = attempt();
+  if (result !== undefined) return result;
+  signal.sleep(ticket, ms);
+  return attempt();
+}
+
+function spin<T>(attempt: () => T | undefined): T | undefined {
+  for (let spins = 0; spins < SPINS; spins++) {
+    c.pause(1);
+    const result = attempt();
+    if (result !== undefined) return result;
+  }
+  return undefined;
+}
+
+/**
+ * Blocks the thread until `attempt` gives a value, or returns undefined when the time is up. It comes back
+ * to JavaScript at least once a tick, so a Worker can be terminated in here.
+ */
+export function block<T>(
+  sources: readonly Source[],
+  attempt: () => T | undefined,
+  options: SyncWait | undefined,
+): T | undefined {
+  const strategy = options?.strategy ?? "adaptive";
+  const timeoutMs = options?.timeoutMs ?? Number.POSITIVE_INFINITY;
+  // The quickest answers come before the clock is first read.
+  let result = timeoutMs > 0 && strategy !== "sleep" ? spin(attempt) : undefined;
+  if (result !== undefined) return result;
+
+  const start = c.nowMs();
+  const deadline = start + timeoutMs;
+  let nextCheck = start + ticker.periodMs;
+  for (let now = start; result === undefined; now = c.nowMs()) {
+    if (now >= nextCheck || now >= deadline) {
+      for (const source of sources) source.check();
+      if (now >= deadline) return attempt();
+      nextCheck = now + ticker.periodMs;
+    }
+    const waited = now - start;
+    const left = Math.min(deadline, nextCheck) - now;
+    if (strategy === "sleep" || (strategy === "adaptive" && waited >= POLL_MS)) {
+      result = sleep(sources, attempt, left);
+    } else if (strategy === "spin" || (strategy === "adaptive" && waited < POLL_MS / 2)) {
+      result = spin(attempt);
+    } else {
+      if (strategy === "backoff" && waited >= POLL_MS) c.nap(Math.min(waited / 2, NAP_MS, left));
+      else c.yield();
+      result = attempt();
+    }
+    if (result !== undefined) break;
+  }
+  return result;
+}

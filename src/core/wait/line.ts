@@ -1,0 +1,133 @@
+import { c } from "../../../ffi/index.ts";
+import { type AsyncWait, type Source, timedOut } from "./options.ts";
+import { Watch, type Watched } from "./watch.ts";
+
+const LONGEST_TIMER_MS = 2 ** 31 - 1;
+
+/** Calls `expire` once `ms` have passed on the monotonic clock, never before. Returns how to cancel it. */
+export function after(ms: number, expire: () => void): () => void {
+  const deadline = c.nowMs() + ms;
+  let timer: ReturnType<typeof setTimeout>;
+  const wait = (left: number): void => {
+    timer = setTimeout(ring, Math.min(Math.ceil(left), LONGEST_TIMER_MS));
+  };
+  const ring = (): void => (c.nowMs() >= deadline ? expire() : wait(deadline - c.nowMs()));
+  wait(ms);
+  return () => clearTimeout(timer);
+}
+
+interface Entry {
+  readonly attempt: () => unknown;
+  readonly resolve: (value: never) => void;
+  readonly reject: (error: unknown) => void;
+  readonly strategy: AsyncWait["strategy"];
+  cancel: (() => void) | undefined;
+  previous: Entry | undefined;
+  next: Entry | undefined;
+  settled: boolean;
+}
+
+/** Async waits that are served in the order of their calls. Only the first one makes attempts. */
+export class Line implements Watched {
+  length = 0;
+  readonly #subject: string;
+  readonly #awaited: string;
+  readonly #watch: Watch;
+  #first: Entry | undefined;
+  #last: Entry | undefined;
+  #stepping = false;
+
+  constructor(subject: string, awaited: string, sources: readonly Source[]) {
+    this.#subject = subject;
+    this.#awaited = awaited;
+    this.#watch = new Watch(sources, this);
+  }
+
+  /** Resolves with the first value that `attempt` gives, or rejects with what it throws. */
+  join<T>(attempt: () => T | undefined, options: AsyncWait | undefined): Promise<T> {
+    const { promise, resolve, reject } = Promise.withResolvers<T>();
+    const entry: Entry = {
+      attempt,
+      resolve,
+      reject,
+      strategy: options?.strategy,
+      cancel: undefined,
+      previous: this.#last,
+      next: undefined,
+      settled: false,
+    };
+    if (this.#last === undefined) this.#first = entry;
+    else this.#last.next = entry;
+    this.#last = entry;
+    this.length++;
+    if (options !== undefined) this.#limit(entry, options);
+    if (this.#first === entry) this.#watch.start(entry.strategy);
+    return promise;
+  }
+
+  step(): void {
+    // An attempt may run a user's callback, which may close the handle and so come back here.
+    if (this.#stepping) return;
+    this.#stepping = true;
+    const first = this.#first;
+    for (let entry = first; entry !== undefined; entry = this.#first) {
+      try {
+        const result = entry.attempt();
+        if (result === undefined) break;
+        entry.resolve(result as never);
+      } catch (error) {
+        entry.reject(error);
+      }
+      this.#remove(entry);
+    }
+    this.#stepping = false;
+    if (this.#first !== first) this.#moveOn();
+  }
+
+  fail(error: unknown): void {
+    if (this.#first !== undefined) this.#drop(this.#first, error);
+  }
+
+  #moveOn(): void {
+    if (this.#first === undefined) this.#watch.stop();
+    else this.#watch.start(this.#first.strategy);
+  }
+
+  #limit(entry: Entry, { timeoutMs, signal }: AsyncWait): void {
+    if (timeoutMs === undefined && signal === undefined) return;
+    const expire = (): void => {
+      this.#watch.check();
+      if (!entry.settled) this.#drop(entry, timedOut(this.#subject, this.#awaited, timeoutMs as number));
+    };
+    if (timeoutMs === 0) {
+      expire();
+      return;
+    }
+    const abort = (): void => this.#drop(entry, signal?.reason);
+    const cancelTimer =
+      timeoutMs === undefined || timeoutMs === Number.POSITIVE_INFINITY ? undefined : after(timeoutMs, expire);
+    signal?.addEventListener("abort", abort);
+    entry.cancel = () => {
+      cancelTimer?.();
+      signal?.removeEventListener("abort", abort);
+    };
+  }
+
+  #drop(entry: Entry, reason: unknown): void {
+    const wasFirst = entry === this.#first;
+    entry.reject(reason);
+    this.#remove(entry);
+    if (wasFirst) this.#moveOn();
+  }
+
+  #remove(entry: Entry): void {
+    if (entry.settled) return;
+    entry.settled = true;
+    entry.cancel?.();
+    if (entry.previous === undefined) this.#first = entry.next;
+    else entry.previous.next = entry.next;
+    if (entry.next === undefined) this.#last = entry.previous;
+    else entry.next.previous = entry.previous;
+    this.length--;
+  }
+}

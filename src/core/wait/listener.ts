@@ -1,0 +1,97 @@
+import type { Bell, Bells } from "./bells.ts";
+import type { Signal } from "./signal.ts";
+
+export interface Sleeper {
+  /** Something may have changed. The bell is no longer armed. */
+  wake(): void;
+}
+
+const listeners = new WeakMap<Bells, Listener>();
+const reading = new Set<Listener>();
+
+/** A handle's one bell on the event loop, shared by all its async waits. */
+export class Listener {
+  readonly sleepers = new Set<Sleeper>();
+  readonly #bell: Bell;
+  readonly #stream: ReadableStream<Uint8Array>;
+  #reader: ReadableStreamDefaultReader<Uint8Array> | undefined;
+
+  private constructor(bells: Bells, bell: Bell) {
+    this.#bell = bell;
+    this.#stream = Bun.file(bell.fd).stream();
+    this.#listen();
+    bells.onClose.add(() => this.#close(bells));
+  }
+
+  /** Undefined while there is no bell or descriptor to be had. */
+  static of(bells: Bells): Listener | undefined {
+    let listener = listeners.get(bells);
+    const bell = listener === undefined ? bells.tryClaim() : undefined;
+    if (bell === undefined) return listener;
+    try {
+      listener = new Listener(bells, bell);
+      listeners.set(bells, listener);
+    } catch {
+      bell.close();
+    }
+    return listener;
+  }
+
+  /** A locked stream keeps the process alive, so each is let go when the thread has no wait left. */
+  static restAll(): void {
+    for (const listener of reading) listener.#rest();
+  }
+
+  /** False if the bell no longer works. */
+  arm(sleeper: Sleeper, signal: Signal): boolean {
+    if (this.#bell.closed) return false;
+    if (this.#reader === undefined) this.#listen();
+    this.sleepers.add(sleeper);
+    this.#bell.arm(signal);
+    return true;
+  }
+
+  #listen(): void {
+    const reader = this.#stream.getReader() as ReadableStreamDefaultReader<Uint8Array>;
+    this.#reader = reader;
+    reading.add(this);
+    const failed = (): void => {
+      if (this.#reader !== reader) return;
+      this.#bell.close();
+      this.#wakeAll();
+    };
+    const heard = ({ done }: { done: boolean }): void => {
+      if (done) {
+        failed();
+        return;
+      }
+      this.#wakeAll();
+      // Queued behind the waits just resolved, whose owners should not wait for this read's system calls.
+      queueMicrotask(read);
+    };
+    const read = (): void => {
+      if (this.#reader === reader) reader.read().then(heard, failed);
+    };
+    read();
+  }
+
+  #wakeAll(): void {
+    const sleepers = [...this.sleepers];
+    this.sleepers.clear();
+    for (const sleeper of sleepers) sleeper.wake();
+  }
+
+  #rest(): void {
+    const reader = this.#reader;
+    this.#reader = undefined;
+    reading.delete(this);
+    this.#bell.forgetSignals();
+    reader?.releaseLock();
+  }
+
+  #close(bells: Bells): void {
+    listeners.delete(bells);
+    this.#rest();
+    this.#stream.cancel().catch(() => {});
+  }
+}

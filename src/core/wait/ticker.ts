@@ -1,0 +1,62 @@
+import { c } from "../../../ffi/index.ts";
+
+export interface Ticked {
+  tick(): void;
+}
+
+/** One timer for the whole thread, behind every periodic check of liveness and removal. */
+class Ticker {
+  /** Tests raise this, to show that no message depends on a check. */
+  periodMs = 100;
+  readonly #members = new Set<Ticked>();
+  #timer: ReturnType<typeof setInterval> | undefined;
+  #keepsAlive = false;
+
+  add(member: Ticked): void {
+    this.#members.add(member);
+    this.#timer ??= setInterval(() => this.#run(), this.periodMs);
+    if (!this.#keepsAlive) this.#timer.unref();
+  }
+
+  delete(member: Ticked): void {
+    this.#members.delete(member);
+  }
+
+  /** Whether the timer keeps the process running. */
+  keepAlive(keep: boolean): void {
+    if (keep === this.#keepsAlive) return;
+    this.#keepsAlive = keep;
+    if (keep) this.#timer?.ref();
+    else this.#timer?.unref();
+  }
+
+  #run(): void {
+    for (const member of this.#members) member.tick();
+    if (this.#members.size > 0) return;
+    clearInterval(this.#timer);
+    this.#timer = undefined;
+  }
+}
+
+export const ticker = new Ticker();
+
+/** While calls come faster than the coarse clock moves, this many skip reading it. */
+const CLOCK_SKIPS = 15;
+
+/** The ticker's counterpart for a thread that never returns to its event loop. */
+export class Pace {
+  #dueMs = 0;
+  #clockMs = 0;
+  #skips = 0;
+
+  /** True at the first call, and then about once a tick. Cheap enough for a spin loop. */
+  isDue(): boolean {
+    if (this.#skips-- > 0) return false;
+    const now = c.coarseMs();
+    this.#skips = now === this.#clockMs ? CLOCK_SKIPS : 0;
+    this.#clockMs = now;
+    if (now < this.#dueMs) return false;
+    this.#dueMs = now + ticker.periodMs;
+    return true;
+  }
+}

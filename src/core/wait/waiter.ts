@@ -1,0 +1,153 @@
+import { ShmError } from "../errors.ts";
+import type { Bell } from "./bells.ts";
+import { block } from "./block.ts";
+import { Line } from "./line.ts";
+import { type AsyncWait, checkAsyncWait, checkSyncWait, type Source, type SyncWait, timedOut } from "./options.ts";
+import { type Ticked, ticker } from "./ticker.ts";
+import { fairly } from "./watch.ts";
+
+/** The key under which a Waitable keeps its waiter, for `select`. */
+export const WAITER = Symbol("shmbus.waiter");
+
+export interface Waitable {
+  /** Resolves when there is something to take, or an end or error to report; takes nothing. */
+  ready(options?: AsyncWait): Promise<void>;
+  /** A descriptor for a foreign poll loop: readable when there may be something; drain until empty. */
+  fd(): number;
+}
+
+export interface WaitedSource extends Source {
+  /** Called as ready() or a select begins. */
+  beforeReady?(): void;
+}
+
+const nothing = (): void => {};
+
+/** Every way to wait for one source. An attempt gives undefined for "not yet", and throws once its handle is closed. */
+export class Waiter implements Ticked {
+  readonly source: WaitedSource;
+  /** When `select` last chose it. */
+  selectedAt = 0;
+  /** The lines of the selects that wait on it now. */
+  readonly selects = new Set<Line>();
+  readonly #subject: string;
+  readonly #awaited: string;
+  readonly #sources: readonly Source[];
+  readonly #line: Line;
+  #bell: Bell | undefined;
+  #closed = false;
+
+  /** `awaited` completes "waiting for …" in a TIMEOUT. */
+  constructor(subject: string, awaited: string, source: WaitedSource) {
+    this.source = source;
+    this.#subject = subject;
+    this.#awaited = awaited;
+    this.#sources = [source];
+    this.#line = new Line(subject, awaited, this.#sources);
+  }
+
+  /** How many async waits are pending. A call that must keep its place behind them checks this first. */
+  get queued(): number {
+    return this.#line.length;
+  }
+
+  /** Waits behind earlier calls, leaving the event loop free. Never throws; it rejects. */
+  until<T>(attempt: () => T | undefined, options: AsyncWait | undefined): Promise<T> {
+    try {
+      checkAsyncWait(this.#subject, options);
+      const result = this.#line.length === 0 ? attempt() : undefined;
+      return result === undefined ? this.#line.join(attempt, options) : fairly(result);
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+
+  /** Blocks the thread. Earlier async waits are served first. */
+  untilSync<T>(attempt: () => T | undefined, options: SyncWait | undefined): T {
+    checkSyncWait(this.#subject, options);
+    const inTurn = this.#line.length === 0 ? attempt : () => (this.serveQueued() ? attempt() : undefined);
+    const result = inTurn() ?? block(this.#sources, inTurn, options);
+    if (result === undefined) throw timedOut(this.#subject, this.#awaited, options?.timeoutMs ?? 0);
+    return result;
+  }
+
+  /** Serves the pending async waits as far as they can be served now. True if none is left. */
+  serveQueued(): boolean {
+    this.#line.step();
+    return this.#line.length === 0;
+  }
+
+  ready(options: AsyncWait | undefined): Promise<void> {
+    try {
+      this.assertOpen();
+      this.source.beforeReady?.();
+    } catch (error) {
+      return Promise.reject(error);
+    }
+    return this.until(() => this.isReady() || undefined, options).then(nothing);
+  }
+
+  /** A closed handle has an error to report. */
+  isReady(): boolean {
+    return this.#closed || this.source.isReady();
+  }
+
+  /** Stays valid until the handle closes. The source needs a signal. */
+  fd(): number {
+    this.assertOpen();
+    if (this.#bell === undefined) {
+      this.#bell = this.source.signals()[0]?.bells.claim();
+      if (this.#bell === undefined) throw new ShmError("UNSUPPORTED", `${this.#subject}: it has no descriptor`);
+      ticker.add(this);
+      this.foundNothing();
+    }
+    return this.#bell.fd;
+  }
+
+  /** Call when a try call comes back empty: the descriptor, if there is one, goes quiet until the next change. */
+  foundNothing(): void {
+    const bell = this.#bell;
+    if (bell === undefined) return;
+    bell.drain();
+    for (const signal of this.source.signals()) bell.arm(signal);
+    this.#ringIfReady();
+  }
+
+  tick(): void {
+    try {
+      this.source.check();
+    } catch {
+      this.#bell?.ring();
+    }
+    this.#ringIfReady();
+  }
+
+  /** Call after a change that no signal tells of, such as one made through this same handle. */
+  poke(): void {
+    this.#line.step();
+    for (const line of this.selects) line.step();
+    this.#ringIfReady();
+  }
+
+  /** Call once attempts throw CLOSED; pending waits then reject with that. */
+  close(): void {
+    this.#closed = true;
+    this.poke();
+    ticker.delete(this);
+    this.#bell?.close();
+    this.#bell = undefined;
+  }
+
+  assertOpen(): void {
+    if (this.#closed) throw new ShmError("CLOSED", `${this.#subject}: this handle is closed; open it again`);
+  }
+
+  #ringIfReady(): void {
+    try {
+      if (this.#bell === undefined || !this.isReady()) return;
+    } catch {
+      // The error is something to report.
+    }
+    this.#bell?.ring();
+  }
+}

@@ -1,0 +1,166 @@
+/**
+ * Waiting on the event loop. A watch first polls from setImmediate, which answers in about a microsecond,
+ * and then sleeps on its regions' bells.
+ */
+import { c } from "../../../ffi/index.ts";
+import { Listener, type Sleeper } from "./listener.ts";
+import { NAP_MS, POLL_MS, type Source, type WaitStrategy } from "./options.ts";
+import { ticker } from "./ticker.ts";
+
+const polling = new Set<Watch>();
+const sleeping = new Set<Watch>();
+let turnScheduled = false;
+let lastTurnMs = 0;
+let isTicking = false;
+
+function scheduleTurn(): void {
+  if (turnScheduled) return;
+  turnScheduled = true;
+  setImmediate(turn);
+}
+
+function turn(): void {
+  turnScheduled = false;
+  for (const watch of polling) watch.poll();
+  lastTurnMs = c.nowMs();
+  for (const watch of polling) watch.tire(lastTurnMs);
+  if (polling.size > 0) scheduleTurn();
+  else if (sleeping.size === 0) {
+    ticker.keepAlive(false);
+    Listener.restAll();
+  }
+}
+
+const checks = {
+  tick(): void {
+    for (const watch of [...polling, ...sleeping]) watch.check();
+    isTicking = polling.size + sleeping.size > 0;
+    if (!isTicking) ticker.delete(checks);
+  },
+};
+
+/** How long waits that succeed at once may keep timers and I/O from running. */
+const FAIR_MS = 1;
+let breather: Promise<void> | undefined;
+
+/** A promise of `value`. Under a flood it is sometimes late by one turn of the event loop, in order. */
+export function fairly<T>(value: T): Promise<T> {
+  if (breather === undefined) {
+    if (c.nowMs() - lastTurnMs < FAIR_MS) return Promise.resolve(value);
+    breather = new Promise((resolve) => {
+      setImmediate(() => {
+        breather = undefined;
+        lastTurnMs = c.nowMs();
+        resolve();
+      });
+    });
+  }
+  return breather.then(() => value);
+}
+
+export interface Watched {
+  /** Looks for progress, and calls `stop` or `start` when it finds some. Never throws. */
+  step(): void;
+  /** A source's check threw. */
+  fail(error: unknown): void;
+}
+
+/** Calls `step` whenever one of its sources may have changed. While started, it keeps the process alive. */
+export class Watch implements Sleeper {
+  readonly #sources: readonly Source[];
+  readonly #watched: Watched;
+  #strategy: WaitStrategy = "adaptive";
+  /** When polling began, as read at the end of the first turn; 0 before. */
+  #sinceMs = 0;
+  #asleep = false;
+  #listeners: Listener[] = [];
+  #nap: ReturnType<typeof setTimeout> | undefined;
+
+  constructor(sources: readonly Source[], watched: Watched) {
+    this.#sources = sources;
+    this.#watched = watched;
+  }
+
+  /** Begins a wait, or begins it anew. With "sleep" it may call `step` before it returns. */
+  start(strategy: WaitStrategy = "adaptive"): void {
+    this.#leaveSleep();
+    this.#strategy = strategy;
+    this.#sinceMs = 0;
+    if (!isTicking) ticker.add(checks);
+    isTicking = true;
+    if (strategy === "sleep") {
+      this.#sleep();
+    } else {
+      polling.add(this);
+      scheduleTurn();
+    }
+  }
+
+  stop(): void {
+    polling.delete(this);
+    if (!this.#asleep) return;
+    this.#leaveSleep();
+    if (sleeping.size === 0) scheduleTurn();
+  }
+
+  poll(): void {
+    this.#watched.step();
+  }
+
+  tire(nowMs: number): void {
+    this.#sinceMs ||= nowMs;
+    if (this.#strategy === "yield") c.yield();
+    else if (this.#strategy !== "spin" && nowMs - this.#sinceMs >= POLL_MS) this.#sleep();
+  }
+
+  wake(): void {
+    if (!this.#asleep) return;
+    lastTurnMs = c.nowMs();
+    this.#watched.step();
+    if (this.#asleep) this.#sleep();
+  }
+
+  check(): void {
+    try {
+      for (const source of this.#sources) source.check();
+    } catch (error) {
+      this.#watched.fail(error);
+    }
+    this.#watched.step();
+  }
+
+  #sleep(): void {
+    polling.delete(this);
+    this.#leaveSleep();
+    this.#asleep = true;
+    sleeping.add(this);
+    ticker.keepAlive(true);
+    if (this.#strategy === "backoff" || !this.#arm()) this.#nap = setTimeout(() => this.wake(), NAP_MS);
+    this.#watched.step();
+  }
+
+  /** False if some change would go unheard. */
+  #arm(): boolean {
+    let armed = true;
+    for (const source of this.#sources) {
+      const signals = source.signals();
+      if (signals.length === 0) armed = false;
+      for (const signal of signals) {
+        const listener = Listener.of(signal.bells);
+        if (listener?.arm(this, signal)) this.#listeners.push(listener);
+        else armed = false;
+      }
+    }
+    return armed;
+  }
+
+  #leaveSleep(): void {
+    if (!this.#asleep) return;
+    this.#asleep = false;
+    sleeping.delete(this);
+    for (const listener of this.#listeners) listener.sleepers.delete(this);
+    this.#listeners.length = 0;
+    if (this.#nap !== undefined) clearTimeout(this.#nap);
+    this.#nap = undefined;
+  }
+}

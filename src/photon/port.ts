@@ -1,0 +1,107 @@
+import { type Address, allocate, c } from "../core/index.ts";
+import { Body, type Geometry } from "./layout.ts";
+
+/** What a fused step returns. */
+export const DONE = 0;
+export const DONE_WAKE = 1;
+export const EMPTY = -1;
+/** At the port's limit, or its guard has changed. */
+export const STOPPED = -2;
+export const LAPPED = -3;
+export const RACED = -4;
+export const NO_CELL = -5;
+
+/** The u64 fields of `port` in c/photon.c, in order. */
+const Field = {
+  position: 0,
+  limit: 1,
+  index: 2,
+  guardSeen: 3,
+  guard: 4,
+  cursor: 5,
+  signal: 6,
+  head: 7,
+  cells: 8,
+  stride: 9,
+  words: 10,
+  capacity: 11,
+  entries: 12,
+  shift: 13,
+  cellCount: 14,
+  owner: 15,
+  /** Not part of the struct: where a cursor that is not to be shared points. */
+  sink: 17,
+} as const;
+const PORT_BYTES = 192;
+const HIGH = 2 ** 32;
+
+export interface Wiring {
+  /** A u64 whose change stops the port. */
+  readonly guard: Address;
+  /** The signal whose sleepers a step looks for. A port that puts needs one. */
+  readonly signal?: Address | undefined;
+  /** Where `get` reports its position. */
+  readonly cursor?: Address | undefined;
+  /** What `put` writes into the cells that it owns. */
+  readonly owner?: number;
+}
+
+/** One endpoint's private state for the fused steps, and room for one value. It starts stopped. */
+export class Port {
+  readonly address: Address;
+  /** Values are encoded and decoded here, so that a refused or torn one never meets the other side. */
+  readonly scratch: Address;
+  readonly view: DataView;
+  readonly bytes: Uint8Array;
+  readonly #halves: Uint32Array;
+  readonly #capacity: number;
+
+  constructor(body: Address, geometry: Geometry, wiring: Wiring) {
+    const { address, buffer } = allocate(PORT_BYTES + 8 * geometry.words);
+    this.address = address;
+    this.scratch = address + PORT_BYTES;
+    this.view = new DataView(buffer, PORT_BYTES);
+    this.bytes = new Uint8Array(buffer, PORT_BYTES);
+    this.#halves = new Uint32Array(buffer, 0, PORT_BYTES / 4);
+    this.#capacity = geometry.capacity;
+    this.#set(Field.guard, wiring.guard);
+    this.#set(Field.cursor, wiring.cursor ?? address + 8 * Field.sink);
+    this.#set(Field.signal, wiring.signal ?? 0);
+    this.#set(Field.owner, wiring.owner ?? 0);
+    this.#set(Field.head, body + Body.head);
+    this.#set(Field.cells, body + geometry.cells);
+    this.#set(Field.entries, geometry.entries === undefined ? 0 : body + geometry.entries);
+    for (const name of ["stride", "words", "capacity", "shift", "cellCount"] as const)
+      this.#set(Field[name], geometry[name]);
+  }
+
+  get position(): number {
+    return (this.#halves[0] as number) + (this.#halves[1] as number) * HIGH;
+  }
+
+  /** The number of committed messages, unchecked. */
+  get head(): number {
+    return c.photonHead(this.address);
+  }
+
+  /** `position` must be a safe integer from 0. */
+  seek(position: number): void {
+    this.#set(Field.position, position);
+    this.#set(Field.index, position % this.#capacity);
+  }
+
+  /** Lets steps run below `limit`, for as long as the guard stays `guardSeen`. */
+  allow(limit: number, guardSeen: number): void {
+    this.#set(Field.limit, limit);
+    this.#set(Field.guardSeen, guardSeen);
+  }
+
+  stop(): void {
+    this.#set(Field.limit, 0);
+  }
+
+  #set(field: number, value: number): void {
+    this.#halves[2 * field] = value;
+    this.#halves[2 * field + 1] = value / HIGH;
+  }
+}

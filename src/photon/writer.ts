@@ -1,0 +1,132 @@
+import { type Address, c, Flags, Pace, Participant, RELAX_EVERY, type Slot } from "../core/index.ts";
+import { Body } from "./layout.ts";
+import { DONE, DONE_WAKE, NO_CELL, type Port, STOPPED } from "./port.ts";
+import { PUBLISHER, type Ring } from "./ring.ts";
+
+/** Some cell is always free and some commit always wins, so only damaged words can exhaust these. */
+const MAX_SEARCHES = 64;
+const MAX_ATTEMPTS = 2 ** 20;
+
+/** A publisher's place on the ring: moves encoded values into it, and never waits. */
+export class Writer {
+  readonly port: Port;
+  readonly #ring: Ring;
+  readonly #slot: Slot;
+  readonly #pace = new Pace();
+  #nextTick = 0;
+  #state: "open" | "ended" | "closed" = "open";
+
+  constructor(ring: Ring) {
+    const { region, config } = ring;
+    this.#ring = ring;
+    const head = ring.head;
+    this.#slot = region.participants.join(PUBLISHER, {
+      limitOption: config.multiProducer ? "maxPublishers" : undefined,
+      setUp: () => {
+        // A predecessor may have died between its stamp and the head.
+        if (!config.multiProducer) c.store64(region.body + Body.head, ring.head);
+        ring.end.open();
+      },
+    });
+    this.port = ring.port({ guard: ring.cursors.joins, signal: ring.published.address, owner: this.#slot.index + 1 });
+    this.port.seek(Math.max(head, this.port.head));
+  }
+
+  /** Commits the value in the port's scratch, or at `from`. False if there is no room. */
+  put(from: Address | Uint8Array): boolean {
+    const result = c.photonPut(this.port.address, from);
+    return result === DONE || this.#putSlowly(result, from);
+  }
+
+  /** Commits values that lie one after another, and returns how many fitted. */
+  putMany(from: Address, count: number): number {
+    const step = 8 * this.#ring.geometry.words;
+    let done = 0;
+    try {
+      while (done < count && this.put(from + done * step)) {
+        done++;
+        done += c.photonPutMany(this.port.address, from + done * step, count - done);
+        this.#ring.published.wake();
+      }
+    } catch (error) {
+      if (done === 0) throw error;
+    }
+    return done;
+  }
+
+  /** Looks for removal, and repairs dead subscribers that leave no room. True if there were any. */
+  check(): boolean {
+    const { region, cursors, config } = this.#ring;
+    if (this.#state !== "open") return false;
+    region.tick();
+    return config.bounded && cursors.reapUpTo(this.#ring.head - config.capacity + config.watermark);
+  }
+
+  /** Throws CLOSED, ENDED or REMOVED. */
+  assertOpen(): void {
+    const { region } = this.#ring;
+    if (this.#state === "closed") throw region.error("CLOSED", "this publisher is closed; make a new one");
+    if (this.#state === "ended") throw region.error("ENDED", "this publisher has ended; make a new one");
+    region.assertUsable();
+  }
+
+  end(): void {
+    if (this.#state !== "open") return;
+    const ring = this.#ring;
+    c.or32(this.#slot.record + Participant.flags, Flags.LEAVING);
+    const othersOpen = (): boolean => ring.publishers.anyAlive((slot) => (slot.flags & Flags.LEAVING) === 0);
+    ring.end.end(othersOpen, () => ring.head);
+    this.#leave("ended");
+  }
+
+  close(): void {
+    if (this.#state === "open") this.#leave("closed");
+    this.#state = "closed";
+  }
+
+  #leave(state: "ended" | "closed"): void {
+    this.#state = state;
+    this.port.stop();
+    this.#ring.region.participants.leave(this.#slot);
+  }
+
+  #putSlowly(first: number, from: Address | Uint8Array): boolean {
+    let result = first;
+    for (let attempts = 0; result < DONE; attempts++) {
+      if (attempts === MAX_ATTEMPTS) throw this.#ring.region.corrupt("no commit can succeed");
+      if (result === STOPPED && !this.#gate() && !(this.#pace.isDue() && this.check() && this.#gate())) return false;
+      if (result === NO_CELL) this.#findCell();
+      result = c.photonPut(this.port.address, from);
+    }
+    if (result === DONE_WAKE) this.#ring.published.wakeSleepers();
+    return true;
+  }
+
+  /** Renews the port's limit. False if there is no room. */
+  #gate(): boolean {
+    const ring = this.#ring;
+    const { config, cursors } = ring;
+    if (this.#state !== "open") this.assertOpen();
+    const position = config.multiProducer ? ring.head : ring.checked(this.port.position, "head");
+    if (position >= this.#nextTick) {
+      this.#nextTick = position + RELAX_EVERY;
+      ring.published.relax();
+      ring.region.tick();
+    }
+    ring.region.assertUsable();
+    const joins = ring.checked(c.load64(cursors.joins), "join count");
+    const limit = config.bounded ? cursors.slowest() + config.capacity - config.watermark : this.#nextTick;
+    if (position < limit) this.port.allow(Math.min(limit, this.#nextTick), joins);
+    else this.port.stop();
+    return position < limit;
+  }
+
+  #findCell(): void {
+    const { geometry, region } = this.#ring;
+    for (let searches = 0; searches < MAX_SEARCHES; searches++) {
+      for (let cell = geometry.cellCount - 1; cell >= 0; cell--) if (c.photonTake(this.port.address, cell)) return;
+      c.nap(0.001 * searches ** 2);
+    }
+    throw region.corrupt("none of its cells is free");
+  }
+}
