@@ -42,12 +42,15 @@ function isOver(error: unknown): boolean {
   return hasCode(error, "ENDED") || hasCode(error, "CLOSED");
 }
 
-/** Reports an error as uncaught, and resolves only if the process is still running afterwards. */
-function throwUncaught(error: unknown): Promise<void> {
+/** Reports an error as uncaught. False if the process is going to end because of it. */
+async function survivesUncaught(error: unknown): Promise<boolean> {
   setImmediate(() => {
     throw error;
   });
-  return new Promise((resolve) => setTimeout(resolve));
+  // A dying process still runs a timer or two, in which the failed message must not be finished.
+  if (process.listenerCount("uncaughtException") === 0) return false;
+  await new Promise((resolve) => setTimeout(resolve));
+  return true;
 }
 
 /** The waiting, iterating and handler calls of anything that hands out messages, built on its `take`. */
@@ -142,7 +145,7 @@ export abstract class Inbox<M> implements Handle, Waitable, AsyncIterable<M> {
         if (onError === undefined) throw error;
         onError(error);
       } catch (unhandled) {
-        await throwUncaught(unhandled);
+        if (!(await survivesUncaught(unhandled))) stopped = true;
       }
     };
     // The message is taken in the same tick as its handler is called, so that closing loses none.

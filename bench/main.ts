@@ -1,0 +1,46 @@
+// Runs the benchmarks whose ids contain one of the arguments, or all, and prints one table.
+import { readdirSync } from "node:fs";
+import { cpus, release } from "node:os";
+import type { Benchmarks, Figure } from "./support/figures.ts";
+import { BUILD } from "./support/floor.ts";
+
+const wanted = process.argv.slice(2);
+
+/** Each benchmark gets a process of its own, so that none inherits another's compiled code or garbage. */
+async function runAlone(file: string, id: string): Promise<Figure[]> {
+  const source = `const [file, id] = process.argv.slice(1);
+    await Bun.write(Bun.stdout, JSON.stringify(await (await import(file)).benchmarks[id]())); process.exit(0);`;
+  const child = Bun.spawn([process.execPath, "-e", source, file, id], { stderr: "inherit" });
+  const output = await child.stdout.text();
+  if ((await child.exited) === 0) return JSON.parse(output);
+  process.exitCode = 1;
+  return [{ measure: id, ours: "FAILED" }];
+}
+
+function line({ measure, ours, baseline, result, target, met }: Figure): string {
+  const verdict = met === undefined ? "" : met ? "met" : "**missed**";
+  return `| ${[measure, ours, baseline, result, target, verdict].map((cell) => cell ?? "").join(" | ")} |`;
+}
+
+const machine = `${cpus()[0]?.model.trim()}, ${cpus().length} cores, ${process.platform} ${release()}, Bun ${Bun.version}`;
+console.log(`${machine}
+Each row alternates shmbus and its baseline in short batches, and gives the median of their ratios.
+Three times in a row are p50 / p99 / p99.9.
+
+| Measure | shmbus | Baseline | Result | Target | |
+|---|---|---|---|---|---|`);
+
+const results: Record<string, Figure[]> = {};
+for (const name of readdirSync(import.meta.dir).sort()) {
+  const file = `${import.meta.dir}/${name}`;
+  if (!name.endsWith(".ts") || file === import.meta.path) continue;
+  if (wanted.length > 0 && wanted.every((text) => text.includes("/") && !name.startsWith(text.split("/")[0] as string)))
+    continue;
+  const benchmarks: Benchmarks = (await import(file)).benchmarks ?? {};
+  for (const id of Object.keys(benchmarks)) {
+    if (wanted.length > 0 && !wanted.some((text) => id.includes(text))) continue;
+    results[id] = await runAlone(file, id);
+    for (const figure of results[id]) console.log(line(figure));
+  }
+}
+if (wanted.length === 0) await Bun.write(`${BUILD}/bench.json`, JSON.stringify({ machine, results }));
