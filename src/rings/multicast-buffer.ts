@@ -1,0 +1,73 @@
+import { checkValue, integer, type RegionOptions, subjectOf } from "../core/index.ts";
+import type { Fixed } from "../schema/index.ts";
+import { MAX_CONSUMERS } from "./layout.ts";
+import { Consumer, numberedKind } from "./numbered-ring.ts";
+import { RingHandle } from "./ring-handle.ts";
+
+const kind = numberedKind("multicast", "multicast buffer");
+
+/** A bounded ring with one writer and numbered consumers, each of which gets every value even if it starts late. */
+export class MulticastBuffer<T> extends RingHandle<T> {
+  readonly consumerCount: number;
+  readonly #consumers: (Consumer | undefined)[];
+
+  /** Creates the buffer or joins it. `capacity` is any integer from 2. */
+  constructor(name: string, type: Fixed<T>, capacity: number, consumerCount: number, options?: RegionOptions) {
+    checkValue(subjectOf(kind, name), "consumerCount", consumerCount, integer(1, MAX_CONSUMERS));
+    super(kind, name, type, { capacity, consumerCount }, options);
+    this.consumerCount = consumerCount;
+    this.#consumers = Array.from({ length: consumerCount }, () => undefined);
+  }
+
+  /** How many values have been published. */
+  get writePosition(): number {
+    return this.head;
+  }
+
+  /** Never waits and allocates nothing. FULL while some consumer has `capacity` values unread. */
+  publish(value: T): void {
+    if (!this.put(value)) this.#refuseFull();
+  }
+
+  /** False if there is no room. The first call makes this handle the writer; IN_USE while another lives. */
+  tryPublish(value: T): boolean {
+    return this.put(value);
+  }
+
+  /**
+   * A copy of that consumer's next value. Never waits. The first call with a number takes it for this handle;
+   * IN_USE while another live handle has it.
+   */
+  consume(consumer: number): T | undefined {
+    const reader = (typeof consumer === "number" ? this.#consumers[consumer] : undefined) ?? this.#take(consumer);
+    return reader.get() ? this.decode(reader.port.view) : undefined;
+  }
+
+  /** How many values that consumer has consumed, in any process. */
+  readPosition(consumer: number): number {
+    this.#check(consumer);
+    return this.ring.cursors.position(consumer);
+  }
+
+  #check(consumer: number): void {
+    const { region } = this.ring;
+    region.assertUsable();
+    checkValue(region.subject, "the consumer number", consumer, integer(0, this.consumerCount - 1));
+  }
+
+  #take(consumer: number): Consumer {
+    this.#check(consumer);
+    const reader = new Consumer(this.ring, consumer);
+    this.#consumers[consumer] = reader;
+    return reader;
+  }
+
+  #refuseFull(): never {
+    const positions = this.#consumers.map((_, consumer) => this.readPosition(consumer));
+    throw this.ring.region.error(
+      "FULL",
+      `consumer ${positions.indexOf(Math.min(...positions))} has ${this.capacity} values unread, which is all the ` +
+        "room there is; let it consume, or use tryPublish() to go on without this value",
+    );
+  }
+}

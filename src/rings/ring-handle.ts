@@ -1,0 +1,107 @@
+import {
+  checkOptions,
+  checkValue,
+  type Handle,
+  integer,
+  type Kind,
+  openRegion,
+  type RegionOptions,
+  regionRules,
+  ShmError,
+  subjectOf,
+  within,
+} from "../core/index.ts";
+import { type Config, configFor, MAX_CAPACITY, mismatchWith } from "../photon/options.ts";
+import type { Ring } from "../photon/ring.ts";
+import { Writer } from "../photon/writer.ts";
+import type { Fixed } from "../schema/index.ts";
+import { type Access, accessOf, checkFixed, storeType } from "../schema/internal.ts";
+
+export interface RingShape {
+  readonly capacity: number;
+  /** 0 for a lossy ring. */
+  readonly consumerCount: number;
+}
+
+function shapeMismatch(stored: Config, { capacity, consumerCount }: RingShape): ShmError | undefined {
+  const differs = (what: string, has: number, wants: number): ShmError =>
+    new ShmError("CONFIG_MISMATCH", `it was created with ${what} ${has}, not ${wants}; pass the same everywhere`);
+  if (stored.capacity !== capacity) return differs("capacity", stored.capacity, capacity);
+  if (consumerCount === 0 || stored.maxSubscribers === consumerCount) return undefined;
+  return differs("consumerCount", stored.maxSubscribers, consumerCount);
+}
+
+/** What both shapes share: a handle on a ring, which its first value makes the ring's one writer. */
+export abstract class RingHandle<T> implements Handle {
+  readonly name: string;
+  readonly capacity: number;
+  protected readonly ring: Ring;
+  readonly #access: Access<T>;
+  #writer: Writer | undefined;
+
+  constructor(kind: Kind<Config, Ring>, name: string, type: Fixed<T>, shape: RingShape, options?: RegionOptions) {
+    const subject = subjectOf(kind, name);
+    const { capacity, consumerCount } = shape;
+    checkFixed(type, `${subject}: the type`);
+    checkValue(subject, "the capacity", capacity, integer(2, MAX_CAPACITY));
+    checkOptions(subject, options, regionRules);
+    const stored = storeType(type);
+    const create = configFor(subject, stored, {
+      capacity,
+      bounded: consumerCount > 0,
+      maxSubscribers: Math.max(consumerCount, 1),
+    });
+    const mismatch = (config: Config): ShmError | undefined =>
+      mismatchWith(config, stored, {}) ?? shapeMismatch(config, shape);
+    this.name = name;
+    this.capacity = capacity;
+    this.#access = accessOf(type);
+    this.ring = openRegion(kind, name, { options, create, mismatch }).engine;
+  }
+
+  close(): void {
+    this.ring.region.close();
+  }
+
+  [Symbol.dispose](): void {
+    this.close();
+  }
+
+  protected get head(): number {
+    this.ring.region.assertUsable();
+    return this.ring.head;
+  }
+
+  /** False if there is no room. */
+  protected put(value: T): boolean {
+    const writer = this.#writer ?? this.#becomeWriter();
+    const { port } = writer;
+    try {
+      this.#access.write(port.view, 0, value);
+    } catch (error) {
+      throw within(this.ring.region.subject, error);
+    }
+    return writer.put(port.scratch);
+  }
+
+  protected decode(view: DataView): T {
+    try {
+      return this.#access.read(view, 0);
+    } catch (error) {
+      throw within(this.ring.region.subject, error);
+    }
+  }
+
+  #becomeWriter(): Writer {
+    const { region } = this.ring;
+    region.assertUsable();
+    const writer = new Writer(this.ring);
+    const close = (): void => {
+      this.#writer = undefined;
+      writer.close();
+    };
+    region.attach({ close, removed: () => writer.port.stop() });
+    this.#writer = writer;
+    return writer;
+  }
+}

@@ -1,0 +1,108 @@
+import { c, checkValue, integer, type RegionOptions, type Rule } from "../core/index.ts";
+import { DONE, EMPTY, LAPPED, type Port } from "../photon/port.ts";
+import { ringKind } from "../photon/ring.ts";
+import type { Fixed } from "../schema/index.ts";
+import { RingHandle } from "./ring-handle.ts";
+
+/** A reader's whole state. It is plain data: copy it, store it, or send it to another process. */
+export interface ReadToken {
+  /** How many items lie before the next one to read. */
+  position: number;
+  /** Items that were overwritten before this token read them. */
+  lost: number;
+}
+
+const kind = ringKind("spms", "SPMS ring");
+
+/** A reader that is overtaken this often in one call reports "nothing yet". */
+const MAX_LAPS = 64;
+
+const count = integer(0, Number.MAX_SAFE_INTEGER);
+const tokenRule: Rule = {
+  expected: "what subscribe() returns: { position, lost }, both integers from 0",
+  accepts: (token) => count.accepts((token as ReadToken | null)?.position) && count.accepts((token as ReadToken).lost),
+};
+
+/** A lossy ring with one writer, read with plain tokens. Readers register nothing and hold nobody back. */
+export class SpmsRing<T> extends RingHandle<T> {
+  readonly #port: Port;
+  /** Where the port stands, so that a run of reads with one token needs no seek. */
+  #position = 0;
+
+  /** Creates the ring or joins it. `capacity` is any integer from 2. */
+  constructor(name: string, type: Fixed<T>, capacity: number, options?: RegionOptions) {
+    super(kind, name, type, { capacity, consumerCount: 0 }, options);
+    this.#port = this.ring.port({ guard: this.ring.cursors.joins });
+    this.ring.region.attach({ close: () => this.#port.stop() });
+  }
+
+  /** Nothing has been published. */
+  get empty(): boolean {
+    return this.head === 0;
+  }
+
+  /** The next publish overwrites the oldest item. */
+  get atCapacity(): boolean {
+    return this.head >= this.capacity;
+  }
+
+  /** How many items the ring holds. */
+  get available(): number {
+    return Math.min(this.head, this.capacity);
+  }
+
+  /** Never waits and allocates nothing. The first call makes this handle the writer; IN_USE while another lives. */
+  publish(value: T): void {
+    this.put(value);
+  }
+
+  /** A token at the oldest item. */
+  subscribe(): ReadToken {
+    return { position: Math.max(this.head - this.capacity, 0), lost: 0 };
+  }
+
+  /** A copy of the token's next item, or of the oldest if that one is gone. Moves the token, and never waits. */
+  readNext(token: ReadToken): T | undefined {
+    const port = this.#port;
+    if (token?.position !== this.#position) this.#seek(this.#positionOf(token));
+    const result = c.photonGet(port.address, port.scratch);
+    if (result !== DONE && !this.#getSlowly(result, token)) return undefined;
+    token.position = ++this.#position;
+    return this.decode(port.view);
+  }
+
+  #positionOf(token: ReadToken): number {
+    checkValue(this.ring.region.subject, "the token", token, tokenRule);
+    return token.position;
+  }
+
+  #seek(position: number): void {
+    this.#position = position;
+    this.#port.seek(position);
+  }
+
+  #getSlowly(first: number, token: ReadToken): boolean {
+    const { ring, capacity } = this;
+    const port = this.#port;
+    for (let result = first, laps = 0; result !== DONE; result = c.photonGet(port.address, port.scratch)) {
+      if (result === EMPTY) ring.region.tickIfDue();
+      const [position, head] = [this.#position, this.head];
+      if ((result === EMPTY && position <= head) || laps === MAX_LAPS) return false;
+      if (result === EMPTY) {
+        // The token comes from an earlier ring of this name.
+        this.#seek(Math.max(head - capacity, 0));
+      } else if (result === LAPPED) {
+        if (head < position + capacity) throw ring.region.corrupt(`its head (${head}) is behind its cells`);
+        this.#positionOf(token);
+        // Further each time, or a fast writer would overtake it for ever.
+        this.#seek(Math.max(head - Math.ceil(capacity / 2 ** laps++), position + 1));
+        token.lost += this.#position - position;
+      } else {
+        if (position === Number.MAX_SAFE_INTEGER) this.#seek(Math.max(head - capacity, 0));
+        port.allow(Number.MAX_SAFE_INTEGER, ring.checked(c.load64(ring.cursors.joins), "join count"));
+      }
+      token.position = this.#position;
+    }
+    return true;
+  }
+}
