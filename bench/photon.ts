@@ -170,7 +170,8 @@ function immediateRoundTrip({ side }: Stage): Variant {
       let [done, start] = [0, now()];
       const poll = (): void => {
         if (floorGet(value)) {
-          if (side === 0) samples.push(-start + (start = now()));
+          if (side === 0) samples.push(now() - start);
+          if (side === 0) start = now();
           if (++done < count || side === 1) floorPut(value);
         }
         if (done < count) setImmediate(poll);

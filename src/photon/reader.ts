@@ -18,6 +18,8 @@ import { DONE, DONE_WAKE, EMPTY, LAPPED, type Port, STOPPED } from "./port.ts";
 import { PUBLISHER, type Ring, SUBSCRIBER } from "./ring.ts";
 
 export interface ReaderOptions extends ReceiveOptions {
+  /** Start no earlier than this position. Asked before and after the hold is taken. */
+  readonly notBefore?: (() => number) | undefined;
   readonly tracked?: string | undefined;
   readonly barrier?: DependencyBarrier | undefined;
 }
@@ -77,7 +79,7 @@ export class Reader implements WaitedSource {
       durable,
       tracked,
       limitOption: "maxSubscribers",
-      setUp: (index, resumed) => this.#setUp(index, resumed, options.from),
+      setUp: (index, resumed) => this.#setUp(index, resumed, options),
     });
     this.#cursor = ring.cursors.at(this.#slot.index);
     this.port = ring.port({
@@ -168,11 +170,12 @@ export class Reader implements WaitedSource {
     this.#ring.region.participants.leave(this.#slot);
   }
 
-  #setUp(index: number, resumed: boolean, from: ReceiveOptions["from"]): void {
+  #setUp(index: number, resumed: boolean, { from, notBefore }: ReaderOptions): void {
     const ring = this.#ring;
     const { cursors } = ring;
     const cursor = cursors.at(index);
-    const find = (): number => (resumed ? cursors.position(index) : startOf(from, ring.head, ring.config.capacity));
+    const find = (): number => 
+      resumed ? cursors.position(index) : Math.max(notBefore?.() ?? 0, startOf(from, ring.head, ring.config.capacity));
     this.#endsSeen = resumed ? c.load32(cursor + Cursor.endsSeen) : ring.end.count;
     c.store32(cursor + Cursor.endsSeen, this.#endsSeen);
     c.store64(cursor + Row.lagged, 0);

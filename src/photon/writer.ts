@@ -32,6 +32,11 @@ export class Writer {
     this.port.seek(Math.max(head, this.port.head));
   }
 
+  /** Its place among the publishers. */
+  get index(): number {
+    return this.#slot.index;
+  }
+
   /** Commits the value in the port's scratch, or at `from`. False if there is no room. */
   put(from: Address | Uint8Array): boolean {
     const result = c.photonPut(this.port.address, from);
