@@ -3,18 +3,25 @@
 # make test       the tests; make test-long runs them with their full counts
 # make bench      the benchmarks
 # make lint       Biome on all code, tsc on the source
+# make package    an npm tarball in dist/
+# make test-arm64 the tests under an emulator; make test-musl runs the C library on musl
 
 CFLAGS ?= -O2
 WARNINGS = -Wall -Wextra $(if $(CI),-Werror)
 # The library stays mapped for good: thread destructors and deallocators point into it.
 LINK = -shared -fPIC -pthread $(if $(filter Linux,$(shell uname -s)),-z nodelete)
-COMPILE = $(CC) -std=c11 -fvisibility=hidden $(CFLAGS) $(WARNINGS) $(LINK)
 SOURCES = $(wildcard c/*.c)
 HEADERS = $(wildcard c/*.h)
+# ffi/stamp.ts computes the same, and ffi/compile.ts builds with the same flags.
+SHA256 = $(if $(shell command -v sha256sum),sha256sum,shasum -a 256)
+STAMP = $(shell cat $(sort $(SOURCES) $(HEADERS)) | $(SHA256) | cut -c1-16)
+LIBRARY_FLAGS = -std=c11 -fvisibility=hidden -DSHMBUS_STAMP='"$(STAMP)"'
+COMPILE = $(CC) $(LIBRARY_FLAGS) $(CFLAGS) $(WARNINGS) $(LINK)
 
 BUN_VERSION = 1.5.0
 LOCAL_BUN = .tools/node_modules/.bin/bun
 BUN := $(shell command -v bun || echo $(LOCAL_BUN))
+NEEDS_BUN = $(filter $(LOCAL_BUN),$(BUN))
 export PATH := $(PATH):$(CURDIR)/$(dir $(LOCAL_BUN))
 
 .PHONY: all setup demo test test-long bench lint clean
@@ -32,13 +39,13 @@ build/libshmbus-steps.so: $(SOURCES) $(HEADERS) $(wildcard test/support/*.c)
 $(LOCAL_BUN):
 	npm install --silent --no-save --no-package-lock --no-audit --no-fund --prefix .tools bun@$(BUN_VERSION)
 
-node_modules/.installed: package.json bun.lock | $(BUN)
+node_modules/.installed: package.json bun.lock | $(NEEDS_BUN)
 	$(BUN) install --frozen-lockfile
 	@touch $@
 
 setup: build/libshmbus.so build/libshmbus-steps.so node_modules/.installed
 
-demo: build/libshmbus.so | $(BUN)
+demo: build/libshmbus.so | $(NEEDS_BUN)
 	@$(BUN) examples/demo/main.ts
 
 test: setup
@@ -57,4 +64,4 @@ lint: node_modules/.installed
 clean:
 	rm -rf build dist
 
--include make/*.mk
+include make/platforms.mk $(filter-out make/platforms.mk,$(wildcard make/*.mk))

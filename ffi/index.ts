@@ -1,20 +1,15 @@
 import { locateLibrary } from "./locate.ts";
 import type { Address, Callable } from "./signature.ts";
 import { symbols } from "./symbols.ts";
+import { bunFfi } from "./system.ts";
 
 export type { Address };
 
 type Library = { readonly [Name in keyof typeof symbols]: Callable<(typeof symbols)[Name]> };
 
-interface BunFfi {
-  dlopen(path: string, table: object): { symbols: Record<string, unknown> };
-  toArrayBuffer(at: Address, offset: number, length: number, context: Address, deallocator: Address): ArrayBuffer;
-}
-
 /** The C library's functions. Empty until `load()`; failures are negative errno values. */
 export const c = {} as Library;
 
-let ffi: BunFfi | undefined;
 let loadedPath: string | undefined;
 
 function exportedName(name: string): string {
@@ -25,9 +20,11 @@ function exportedName(name: string): string {
 export function load(): string {
   if (loadedPath !== undefined) return loadedPath;
   const path = locateLibrary();
-  ffi = require("bun:ffi") as BunFfi;
   const table = Object.entries(symbols).map(([name, signature]) => [name, exportedName(name), signature] as const);
-  const bound = ffi.dlopen(path, Object.fromEntries(table.map(([, exported, signature]) => [exported, signature])));
+  const bound = bunFfi().dlopen(
+    path,
+    Object.fromEntries(table.map(([, exported, signature]) => [exported, signature])),
+  );
   Object.assign(c, Object.fromEntries(table.map(([name, exported]) => [name, bound.symbols[exported]])));
   loadedPath = path;
   return path;
@@ -35,5 +32,5 @@ export function load(): string {
 
 /** An ArrayBuffer over native memory, with no copy. `deallocator(at, context)` runs when it is collected. */
 export function wrapMemory(at: Address, length: number, context: Address, deallocator: Address): ArrayBuffer {
-  return (ffi as BunFfi).toArrayBuffer(at, 0, length, context, deallocator);
+  return bunFfi().toArrayBuffer(at, 0, length, context, deallocator);
 }

@@ -1,8 +1,60 @@
-/** The path of the C library for this platform. */
-export function locateLibrary(): string {
-  if (typeof Bun === "undefined") throw new Error("it needs Bun, because it binds its C library with bun:ffi");
-  if (Bun.semver.order(Bun.version, "1.4.0") < 0) {
-    throw new Error(`it needs Bun 1.4 or later and this is ${Bun.version}; run "bun upgrade"`);
+import { buildLibrary, CompileError } from "./compile.ts";
+import { stampOfBundle, unpackLibrary, writeEmbedded } from "./embedded.ts";
+import { packed } from "./packed.ts";
+import { libraryFileName, objectionTo, stampOfSources } from "./stamp.ts";
+import { checkRuntime, isFile, nodeFs, platformName } from "./system.ts";
+
+/** The package's folder, or undefined inside somebody's bundle, whose neighbours are not ours to load. */
+function packageRoot(): string | undefined {
+  const { 1: root } = /^(.*)\/(?:ffi\/locate\.ts|lib\/shmbus\.\w+\.js)$/.exec(import.meta.path) ?? [];
+  // A CommonJS or bytecode bundle has the path that this file had when it was bundled.
+  return root !== undefined && import.meta.path in require.cache ? root : undefined;
+}
+
+function namedLibrary(name: string, root: string | undefined): string {
+  const path = name.startsWith("/") ? name : `${process.cwd()}/${name}`;
+  const wanted = (): string | undefined => (packed || root === undefined ? stampOfBundle() : stampOfSources(root));
+  const objection = isFile(path) ? objectionTo(path, wanted) : "is missing or empty";
+  if (objection === undefined) return path;
+  throw new Error(
+    `SHMBUS_LIB names ${JSON.stringify(path)}, which ${objection}; ` +
+      'build it with "make" from this version of shmbus, or unset SHMBUS_LIB',
+  );
+}
+
+function fits(path: string, stamp: string): boolean {
+  return isFile(path) && objectionTo(path, () => stamp) === undefined;
+}
+
+function tarballLibrary(root: string, stamp: string): string {
+  const platform = platformName();
+  const prebuilt = `${root}/prebuilt/${libraryFileName(platform, stamp)}`;
+  if (fits(prebuilt, stamp)) return prebuilt;
+  return packed?.byPlatform[platform] ? unpackLibrary() : buildLibrary(root, stamp);
+}
+
+function sourceLibrary(root: string): string {
+  const stamp = stampOfSources(root);
+  const made = `${root}/build/libshmbus.so`;
+  let path: string;
+  try {
+    const built = (): string => `${root}/build/${libraryFileName(platformName(), stamp)}`;
+    path = fits(made, stamp) ? made : fits(built(), stamp) ? built() : buildLibrary(root, stamp);
+  } catch (error) {
+    // In a working copy, C that is half edited does not stop the TypeScript from running.
+    if (!(error instanceof CompileError && isFile(made) && nodeFs().existsSync(`${root}/.git`))) throw error;
+    console.warn(`shmbus: ${root}/c does not compile, so the stale ${made} is used; run "make" to see why`);
+    return made;
   }
-  return process.env.SHMBUS_LIB || `${import.meta.dir}/../build/libshmbus.so`;
+  if (path.startsWith(`${root}/build/`)) writeEmbedded(root, path, stamp);
+  return path;
+}
+
+/** The path of a C library that goes with this TypeScript. May build it, or unpack it from a bundle. */
+export function locateLibrary(): string {
+  checkRuntime();
+  const root = packageRoot();
+  if (process.env.SHMBUS_LIB) return namedLibrary(process.env.SHMBUS_LIB, root);
+  if (root === undefined) return unpackLibrary();
+  return packed ? tarballLibrary(root, packed.stamp) : sourceLibrary(root);
 }

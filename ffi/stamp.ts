@@ -1,0 +1,37 @@
+/** A library's stamp is a hash of the files in c/ that it was made from, in the order of their names. */
+import { bunFfi, nodeFs, tryRead } from "./system.ts";
+
+/** The test build, which make renews before each run, goes with any sources. */
+const TEST_STAMP = "test";
+
+export function sourceNames(root: string): string[] {
+  return [...new Bun.Glob("[!.]*.[ch]").scanSync({ cwd: `${root}/c`, followSymlinks: true })].sort();
+}
+
+export function stampOf(contents: readonly (string | Uint8Array)[]): string {
+  const hash = new Bun.SHA256();
+  for (const content of contents) hash.update(content);
+  return hash.digest("hex").slice(0, 16);
+}
+
+export function stampOfSources(root: string): string {
+  const paths = sourceNames(root).map((name) => `${root}/c/${name}`);
+  return stampOf(paths.map((path) => tryRead(path, Bun.file(path).size) ?? nodeFs().readFileSync(path)));
+}
+
+export function libraryFileName(platform: string, stamp: string): string {
+  return `libshmbus-${platform}-${stamp}.so`;
+}
+
+/** Why the file at `path` must not be used, or undefined if it may. `wanted` is asked only when it matters. */
+export function objectionTo(path: string, wanted: () => string | undefined): string | undefined {
+  let found: string;
+  try {
+    const { symbols } = bunFfi().dlopen(path, { shmbus_stamp: { returns: "cstring" } });
+    found = String((symbols.shmbus_stamp as () => unknown)());
+  } catch (error) {
+    return `cannot be loaded as shmbus's library (${(error as Error).message})`;
+  }
+  const stamp = found === TEST_STAMP ? found : (wanted() ?? found);
+  return found === stamp ? undefined : `is stale: its stamp is ${found}, and this shmbus needs ${stamp}`;
+}

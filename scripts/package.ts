@@ -1,0 +1,152 @@
+// usage: bun scripts/package.ts OUT_DIR LIBRARY...     (through "make package")
+// A library is build/platforms/<platform>.so, or build/libshmbus.so for this machine.
+import { chmodSync, cpSync, existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { basename, join, resolve } from "node:path";
+import { encodeLibrary } from "../ffi/embedded.ts";
+import type { Libraries } from "../ffi/packed.ts";
+import { libraryFileName, stampOfSources } from "../ffi/stamp.ts";
+import { platformName } from "../ffi/system.ts";
+
+type Target = string | Record<string, string>;
+interface Manifest {
+  readonly name: string;
+  readonly version: string;
+  readonly exports: Record<string, Target>;
+  readonly bin?: Record<string, string>;
+}
+
+const ROOT = resolve(import.meta.dir, "..");
+const COPIED = ["LICENSE", "README.md", "c", "include"];
+const OUTSIDE_BUN = "./lib/needs-bun.js";
+
+function run(command: string[], cwd: string): void {
+  const result = Bun.spawnSync(command, { cwd });
+  if (!result.success) throw new Error(`${command.join(" ")} failed:\n${result.stdout}${result.stderr}`);
+}
+
+function stageLibraries(stage: string, paths: string[]): Libraries {
+  const stamp = stampOfSources(ROOT);
+  const byPlatform: Record<string, string> = {};
+  for (const path of paths) {
+    if (!readFileSync(path).includes(stamp)) throw new Error(`${path} is stale; run "make clean package"`);
+    const platform = basename(path) === "libshmbus.so" ? platformName() : basename(path, ".so");
+    cpSync(path, join(stage, "prebuilt", libraryFileName(platform, stamp)));
+    byPlatform[platform] = encodeLibrary(path);
+  }
+  return { stamp, byPlatform };
+}
+
+/**
+ * Bundles all entry points together, so that they share one copy of each module, and gives each one's new path.
+ * ffi/locate.ts knows its package by these file names.
+ */
+async function stageCode(stage: string, sources: string[], libraries: Libraries): Promise<Map<string, string>> {
+  const result = await Bun.build({
+    entrypoints: sources.map((source) => join(ROOT, source)),
+    root: ROOT,
+    outdir: join(stage, "lib"),
+    naming: { entry: "shmbus.[hash].js", chunk: "shmbus.[hash].js" },
+    target: "bun",
+    packages: "external",
+    splitting: true,
+    // Names stay, for stack traces and for what console.log shows of a handle.
+    minify: { whitespace: true, syntax: true },
+    sourcemap: "linked",
+    plugins: [
+      {
+        name: "packed libraries",
+        setup(build) {
+          const contents = `export const packed = ${JSON.stringify(libraries)};`;
+          build.onLoad({ filter: /\/ffi\/packed\.ts$/ }, () => ({ contents, loader: "js" }));
+          build.onLoad({ filter: /\/build\/embedded\.js$/ }, () => ({ contents: "export {};", loader: "js" }));
+        },
+      },
+    ],
+    metafile: true,
+  });
+  const outputs = Object.entries(result.metafile?.outputs ?? {});
+  cpSync(join(ROOT, "ffi/needs-bun.js"), join(stage, OUTSIDE_BUN));
+  return new Map(
+    sources.map((source) => {
+      const found = outputs.find(([, { entryPoint }]) => entryPoint && resolve(entryPoint) === join(ROOT, source));
+      if (found === undefined) throw new Error(`the bundler wrote nothing for ${source}`);
+      return [source, `./lib/${basename(found[0])}`];
+    }),
+  );
+}
+
+/** "make lint" checks the types; this only writes them down. */
+async function stageTypes(stage: string, sources: string[]): Promise<void> {
+  const config = join(stage, "tsconfig.json");
+  const compilerOptions = {
+    noEmit: false,
+    noCheck: true,
+    declaration: true,
+    emitDeclarationOnly: true,
+    rootDir: ROOT,
+    outDir: join(stage, "types"),
+    types: [join(ROOT, "node_modules/bun-types")],
+  };
+  const files = sources.map((source) => join(ROOT, source));
+  await Bun.write(
+    config,
+    JSON.stringify({ extends: join(ROOT, "tsconfig.json"), compilerOptions, files, include: [] }),
+  );
+  run([process.execPath, join(ROOT, "node_modules/typescript/bin/tsc"), "-p", config], ROOT);
+  rmSync(config);
+}
+
+function sourceOf(target: Target): string | undefined {
+  const path = typeof target === "string" ? target : target.bun;
+  return path?.endsWith(".ts") ? path : undefined;
+}
+
+async function stagePackage(stage: string, manifest: Manifest, libraryPaths: string[]): Promise<Libraries> {
+  for (const name of COPIED) {
+    if (existsSync(join(ROOT, name))) cpSync(join(ROOT, name), join(stage, name), { recursive: true });
+  }
+  const libraries = stageLibraries(stage, libraryPaths);
+  const modules = Object.values(manifest.exports).flatMap((target) => sourceOf(target) ?? []);
+  const programs = Object.entries(manifest.bin ?? {});
+  const [built] = await Promise.all([
+    stageCode(stage, [...modules, ...programs.map(([, source]) => source)], libraries),
+    stageTypes(stage, modules),
+  ]);
+
+  const exports = Object.entries(manifest.exports).map(([name, target]) => {
+    const source = sourceOf(target);
+    if (source === undefined) return [name, target];
+    const types = `./${join("types", source.replace(/\.ts$/, ".d.ts"))}`;
+    return [name, { types, bun: built.get(source), default: OUTSIDE_BUN }];
+  });
+  const bin = programs.map(([name, source]) => [name, built.get(source) as string] as const);
+  for (const [, path] of bin) chmodSync(join(stage, path), 0o755);
+  const published = {
+    ...manifest,
+    exports: Object.fromEntries(exports),
+    bin: bin.length > 0 ? Object.fromEntries(bin) : undefined,
+    files: undefined,
+    scripts: undefined,
+    devDependencies: undefined,
+  };
+  await Bun.write(join(stage, "package.json"), `${JSON.stringify(published, null, 2)}\n`);
+  return libraries;
+}
+
+const [out, ...libraryPaths] = process.argv.slice(2);
+if (out === undefined || libraryPaths.length === 0) throw new Error('run this through "make package"');
+const manifest: Manifest = await Bun.file(join(ROOT, "package.json")).json();
+const tarball = resolve(out, `${manifest.name}-${manifest.version}.tgz`);
+const stage = mkdtempSync(join(tmpdir(), "shmbus-package-"));
+try {
+  const platforms = Object.keys((await stagePackage(stage, manifest, libraryPaths)).byPlatform);
+  mkdirSync(out, { recursive: true });
+  run([process.execPath, "pm", "pack", "--ignore-scripts", "--filename", tarball], stage);
+  console.log(`${tarball}: ${Math.ceil(Bun.file(tarball).size / 1024)} KiB, for ${platforms.join(", ")}`);
+  if (platforms.length === 1) {
+    console.log("It has this machine's library alone, because zig is not on PATH; elsewhere it needs a C compiler.");
+  }
+} finally {
+  rmSync(stage, { recursive: true, force: true });
+}
