@@ -7,6 +7,7 @@
 #include <pwd.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/mount.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>
 #include <unistd.h>
@@ -44,7 +45,7 @@ static void close_owned(void *value) {
 
 __attribute__((constructor)) static void make_owned_key(void) { pthread_key_create(&owned_key, close_owned); }
 
-static int32_t own(int fd) {
+int32_t shmbus_own(int fd) {
   if (fd < 0) return -errno;
   owned *set = pthread_getspecific(owned_key);
   size_t size = set ? set->size : 0, wanted = (size_t)fd * 2 + 64;
@@ -63,7 +64,7 @@ static int32_t own(int fd) {
 EXPORT int32_t shmbus_open(const char *path, int32_t how) {
   int access = how == 0 ? O_RDONLY : how == 1 ? O_RDWR : O_RDWR | O_CREAT | O_EXCL;
   STEP(STEP_WRITE);
-  return own(open(path, access | O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK | O_NOCTTY, 0600));
+  return shmbus_own(open(path, access | O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK | O_NOCTTY, 0600));
 }
 
 EXPORT void shmbus_close(int32_t fd) {
@@ -107,8 +108,13 @@ EXPORT int32_t shmbus_read_at(int32_t fd, void *into, int32_t length, double off
 
 /* Infinity on a file system that states no size. */
 EXPORT double shmbus_free_bytes(int32_t fd) {
+#ifdef __APPLE__
+  struct statfs s; /* statvfs counts blocks in 32 bits there */
+  return fstatfs(fd, &s) < 0 ? __builtin_inf() : (double)s.f_bavail * s.f_bsize;
+#else
   struct statvfs s;
   return fstatvfs(fd, &s) < 0 || s.f_blocks == 0 ? __builtin_inf() : (double)s.f_bavail * s.f_frsize;
+#endif
 }
 
 /* Backs a range with real pages, so that touching it later cannot raise SIGBUS. Never shrinks the file. */

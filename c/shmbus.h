@@ -13,6 +13,8 @@
 #define EXPORT __attribute__((visibility("default")))
 #define INTERNAL __attribute__((visibility("hidden")))
 #define INLINE static inline __attribute__((always_inline))
+#define NOT_INLINE __attribute__((noinline))
+#define UNROLLED _Pragma("GCC unroll 8")
 #define UNLIKELY(condition) __builtin_expect(!!(condition), 0)
 
 /* The test build turns every shared access into a point where a process can be killed or paused. */
@@ -44,8 +46,14 @@ INTERNAL void shmbus_step(int kind);
 
 INLINE int32_t or_errno(long result) { return result < 0 ? -errno : (int32_t)result; }
 
-/* Copies a payload that the other side may be overwriting; the caller validates the copy afterwards.
- * Short ones go word by word, because a vector load stalls on the narrow stores that just encoded them. */
+/* Closes fd with its thread. Returns it, or the negative errno if it is -1. */
+INTERNAL int32_t shmbus_own(int fd);
+
+/* A payload may be overwritten while it is copied; the reader validates its copy afterwards. */
+#define LOAD_PAYLOAD(at) __atomic_load_n(at, __ATOMIC_RELAXED)
+#define STORE_PAYLOAD(at, value) (STEP(STEP_WRITE), __atomic_store_n(at, value, __ATOMIC_RELAXED))
+
+/* Short copies go word by word, because a vector load stalls on the narrow stores that just encoded them. */
 INLINE void copy_words(uint64_t *to, const uint64_t *from, size_t words) {
 #ifndef SHMBUS_STEPS
   if (words > 8) {
@@ -55,7 +63,7 @@ INLINE void copy_words(uint64_t *to, const uint64_t *from, size_t words) {
 #endif
   for (size_t i = 0; i < words; i++) {
     if (i == words / 2) STEP(STEP_WRITE);
-    __atomic_store_n(to + i, __atomic_load_n(from + i, __ATOMIC_RELAXED), __ATOMIC_RELAXED);
+    __atomic_store_n(to + i, LOAD_PAYLOAD(from + i), __ATOMIC_RELAXED);
   }
 }
 
@@ -67,8 +75,8 @@ extern INTERNAL int shmbus_takes_barriers;
  * sleeper's process-wide barrier stands in for it. */
 INLINE int32_t has_sleepers(uint32_t *state) {
   __atomic_signal_fence(__ATOMIC_SEQ_CST);
-  if ((LOAD_RELAXED(state) & SIGNAL_FLAGS) == SIGNAL_RELAXED && __atomic_load_n(&shmbus_takes_barriers, __ATOMIC_RELAXED))
-    return 0;
+  bool is_relaxed = (LOAD_RELAXED(state) & SIGNAL_FLAGS) == SIGNAL_RELAXED;
+  if (!UNLIKELY(!is_relaxed || !__atomic_load_n(&shmbus_takes_barriers, __ATOMIC_RELAXED))) return 0;
   FENCE();
   return (LOAD(state) & (SIGNAL_BLOCKED | SIGNAL_BELLS)) != 0;
 }

@@ -10,10 +10,13 @@
 extern int __ulock_wait(uint32_t operation, void *address, uint64_t value, uint32_t timeout_us);
 extern int __ulock_wake(uint32_t operation, void *address, uint64_t value);
 enum { UL_COMPARE_AND_WAIT_SHARED = 3, ULF_WAKE_ALL = 0x100 };
-#define COARSE_CLOCK CLOCK_MONOTONIC_RAW_APPROX
+/* Its CLOCK_MONOTONIC counts whole microseconds, and its coarse clocks stand still between context switches. */
+#define FINE_CLOCK CLOCK_UPTIME_RAW
+#define COARSE_CLOCK CLOCK_UPTIME_RAW
 #else
 #include <sys/syscall.h>
 enum { FUTEX_WAIT = 0, FUTEX_WAKE = 1, BARRIER_GLOBAL_EXPEDITED = 2, BARRIER_REGISTER_GLOBAL_EXPEDITED = 4 };
+#define FINE_CLOCK CLOCK_MONOTONIC
 #define COARSE_CLOCK CLOCK_MONOTONIC_COARSE
 #endif
 
@@ -28,8 +31,8 @@ static struct timespec duration(double ms) {
   return (struct timespec){.tv_sec = ns / 1000000000, .tv_nsec = ns % 1000000000};
 }
 
-EXPORT int64_t shmbus_now_ns(void) { return read_clock(CLOCK_MONOTONIC); }
-EXPORT double shmbus_now_ms(void) { return (double)read_clock(CLOCK_MONOTONIC) * 1e-6; }
+EXPORT int64_t shmbus_now_ns(void) { return read_clock(FINE_CLOCK); }
+EXPORT double shmbus_now_ms(void) { return (double)read_clock(FINE_CLOCK) * 1e-6; }
 EXPORT double shmbus_coarse_ms(void) { return (double)read_clock(COARSE_CLOCK) * 1e-6; }
 
 EXPORT void shmbus_pause(int32_t times) {
@@ -53,8 +56,8 @@ EXPORT void shmbus_nap(double ms) {
 EXPORT void shmbus_futex_wait(uint32_t *word, uint32_t expected, double ms) {
   STEP(STEP_READ);
 #ifdef __APPLE__
-  /* A timeout of 0 would mean for ever. */
-  __ulock_wait(UL_COMPARE_AND_WAIT_SHARED, word, expected, (uint32_t)(ms * 1e3) + 1);
+  /* The timeout has 32 bits, and 0 would mean for ever. */
+  __ulock_wait(UL_COMPARE_AND_WAIT_SHARED, word, expected, (uint32_t)((ms < 1e6 ? ms : 1e6) * 1e3) + 1);
 #else
   struct timespec time = duration(ms);
   syscall(SYS_futex, word, FUTEX_WAIT, expected, &time, NULL, 0);

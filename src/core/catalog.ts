@@ -1,3 +1,4 @@
+import { nodeFs } from "../../ffi/system.ts";
 import { hasCode, quote, ShmError, within } from "./errors.ts";
 import { checkOptions, checkValue, label, nameRule } from "./options.ts";
 import { sweepDraft } from "./region/create.ts";
@@ -11,7 +12,6 @@ import {
   DRAFT_PREFIX,
   folderOf,
   matchesPattern,
-  nodeFs,
   REGION_PREFIX,
   regionFileName,
 } from "./region/names.ts";

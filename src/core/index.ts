@@ -5,7 +5,8 @@ export * from "./errors.ts";
 export * from "./handle.ts";
 export * from "./options.ts";
 export { File, retryWithin, statPath } from "./region/file.ts";
-export type { Image } from "./region/image.ts";
+export { hasMagic } from "./region/header.ts";
+export { damaged, type Image, takeGate, unlink } from "./region/image.ts";
 export {
   type Departure,
   defineKind,
@@ -18,8 +19,8 @@ export {
 } from "./region/kind.ts";
 export { Flags, LINE, Participant, SIGNAL_BYTES, State } from "./region/layout.ts";
 export { Mapping } from "./region/mapping.ts";
-export { folderOf, matchesPattern } from "./region/names.ts";
-export { type OpenRequest, openRegion, subjectOf } from "./region/open.ts";
+export { BELL_PREFIX, DRAFT_PREFIX, folderOf, matchesPattern, REGION_PREFIX } from "./region/names.ts";
+export { checkOwner, type OpenRequest, openRegion, subjectOf } from "./region/open.ts";
 export * from "./region/options.ts";
 export type { JoinRequest } from "./region/participants.ts";
 export type { Part, Region } from "./region/region.ts";
@@ -30,6 +31,7 @@ export * from "./stream/options.ts";
 export * from "./stream/receiver.ts";
 export * from "./system.ts";
 export { whenFound } from "./wait/appear.ts";
+export type { Bell } from "./wait/bells.ts";
 export * from "./wait/options.ts";
 export { select, selectSync } from "./wait/select.ts";
 export { RELAX_EVERY, type Signal } from "./wait/signal.ts";

@@ -15,7 +15,7 @@ export const NO_CELL = -5;
 const Field = {
   position: 0,
   limit: 1,
-  index: 2,
+  word: 2,
   guardSeen: 3,
   guard: 4,
   cursor: 5,
@@ -29,10 +29,15 @@ const Field = {
   shift: 13,
   cellCount: 14,
   owner: 15,
+  firstWord: 17,
+  lastWord: 18,
+  wordStep: 19,
+  quickWords: 20,
   /** Not part of the struct: where a cursor that is not to be shared points. */
-  sink: 17,
+  sink: 21,
 } as const;
 const PORT_BYTES = 192;
+const SHORT_WORDS = 7;
 const HIGH = 2 ** 32;
 
 export interface Wiring {
@@ -55,6 +60,8 @@ export class Port {
   readonly bytes: Uint8Array;
   readonly #halves: Uint32Array;
   readonly #capacity: number;
+  readonly #firstWord: Address;
+  readonly #wordBytes: number;
 
   constructor(body: Address, geometry: Geometry, wiring: Wiring) {
     const { address, buffer } = allocate(PORT_BYTES + 8 * geometry.words);
@@ -64,6 +71,14 @@ export class Port {
     this.bytes = new Uint8Array(buffer, PORT_BYTES);
     this.#halves = new Uint32Array(buffer, 0, PORT_BYTES / 4);
     this.#capacity = geometry.capacity;
+    const isStamped = geometry.entries === undefined;
+    this.#firstWord = body + (geometry.entries ?? geometry.cells);
+    this.#wordBytes = isStamped ? geometry.stride : 8;
+    this.#set(Field.firstWord, this.#firstWord);
+    this.#set(Field.lastWord, this.#firstWord + (geometry.capacity - 1) * this.#wordBytes);
+    this.#set(Field.wordStep, this.#wordBytes / 8);
+    this.#set(Field.quickWords, isStamped && geometry.words <= SHORT_WORDS ? geometry.words : 0);
+    this.seek(0);
     this.#set(Field.guard, wiring.guard);
     this.#set(Field.cursor, wiring.cursor ?? address + 8 * Field.sink);
     this.#set(Field.signal, wiring.signal ?? 0);
@@ -87,7 +102,7 @@ export class Port {
   /** `position` must be a safe integer from 0. */
   seek(position: number): void {
     this.#set(Field.position, position);
-    this.#set(Field.index, position % this.#capacity);
+    this.#set(Field.word, this.#firstWord + (position % this.#capacity) * this.#wordBytes);
   }
 
   /** Lets steps run below `limit`, for as long as the guard stays `guardSeen`. */

@@ -2,6 +2,6 @@
 
 export type { Access } from "./access.ts";
 export { checkCodec, checkFixed, isFixed } from "./codec.ts";
-export { accessOf } from "./definition.ts";
+export { accessOf, definitionOf } from "./definition.ts";
 export { describeMismatch } from "./mismatch.ts";
 export { parseStoredType, restoreType, type StoredType, storeType } from "./stored.ts";

@@ -1,3 +1,4 @@
+import { nodeFs } from "../../../ffi/system.ts";
 import { ShmError } from "../errors.ts";
 import type { Location } from "./options.ts";
 
@@ -9,15 +10,11 @@ export const BELL_PREFIX = "shmbus-bell.";
 const LONGEST_ESCAPED = 220;
 const KEPT_BEFORE_HASH = LONGEST_ESCAPED - 65;
 
-/** Loaded on demand, because it takes longer to load than a channel takes to open. */
-export function nodeFs(): typeof import("node:fs") {
-  return require("node:fs");
-}
-
 function systemFolder(): string {
   if (process.platform !== "darwin") return "/dev/shm";
   const uid = process.geteuid?.();
-  const folder = `${(process.env.TMPDIR || "/tmp").replace(/\/$/, "")}/shmbus-${uid}`;
+  // Not under TMPDIR, which one user's processes do not all agree on.
+  const folder = `/tmp/shmbus-${uid}`;
   nodeFs().mkdirSync(folder, { recursive: true, mode: 0o700 });
   const found = nodeFs().lstatSync(folder);
   if (found.isDirectory() && found.uid === uid) return folder;

@@ -15,6 +15,8 @@ export interface OpenRequest<Config> {
   readonly options?: RegionOptions | undefined;
   /** The config of a new region. Without it the call only joins, and a missing region is NOT_FOUND. */
   readonly create?: Config;
+  /** Never keeps the region from being replaced, until a participant that is no observer joins. */
+  readonly observer?: boolean;
   /** Why the stored region does not suit the caller. An abandoned one is then replaced, if `create` is given. */
   mismatch?(stored: Config): ShmError | undefined;
 }
@@ -26,7 +28,7 @@ export function subjectOf(kind: { readonly noun: string }, name: unknown): strin
   return `${kind.noun} ${quote(name as string)}`;
 }
 
-function checkOwner({ stat }: File, path: string, mode: number | undefined): void {
+export function checkOwner({ stat }: File, path: string, mode: number | undefined): void {
   if (stat.uid === process.geteuid?.() || ((mode ?? stat.mode) & SHARED_BITS) !== 0) return;
   throw new ShmError(
     "PERMISSION",
@@ -64,7 +66,7 @@ function admit<Config, E extends Engine>(
   const mismatch = mismatchOf(image, kind, request);
   if (mismatch === undefined) {
     if (request.options?.mlock) image.mapping.lockInRam();
-    if (hold.tryLock(Lock.users, "shared") && hold.tryLock(Lock.anchors, "shared")) return true;
+    if (hold.tryLock(Lock.users, "shared") && (request.observer || hold.tryLock(Lock.anchors, "shared"))) return true;
     throw new ShmError("IN_USE", "another program has locked its file; end that program");
   }
   if (request.create === undefined || hold.isLocked(Lock.anchors)) throw mismatch;
@@ -129,7 +131,11 @@ export function openRegion<Config, E extends Engine>(
     const fileName = kind.placement === undefined ? regionFileName(name) : kind.placement.fileName(name);
     if (fileName === undefined) throw new ShmError("INVALID_ARGUMENT", "no file can have that name; choose another");
     const joined = retryWithin(GATE_MS, () => attempt({ dir, path: `${dir}/${fileName}` }));
-    if (joined !== undefined) return new Region(kind, subject, joined, created, request.options?.mlock ?? false);
+    if (joined !== undefined) {
+      const region = new Region(kind, subject, joined, created, request.options?.mlock ?? false);
+      if (request.observer) region.anchor(false);
+      return region;
+    }
     const stuck = `another process has been creating it for ${GATE_MS} ms and may be stopped`;
     throw new ShmError("TIMEOUT", `${stuck}; continue or end that process`);
   } catch (error) {
