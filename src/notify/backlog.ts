@@ -1,0 +1,122 @@
+/**
+ * What the notification ring and hub are made of: a bounded ring with one numbered consumer, whose position
+ * holds writers back from the region's creation on (src/rings/layout.ts). So everything waits for the first
+ * reader, and a successor resumes where its predecessor closed or died.
+ */
+import { checkValue, integer, type Signal, type WaitedSource, within } from "../core/index.ts";
+import { type Config, configFor, MAX_CAPACITY, type Options } from "../photon/options.ts";
+import type { Port } from "../photon/port.ts";
+import type { Ring } from "../photon/ring.ts";
+import { Writer } from "../photon/writer.ts";
+import { Consumer } from "../rings/numbered-ring.ts";
+import { f64, type Schema, struct, u32 } from "../schema/index.ts";
+import { type Access, accessOf, storeType } from "../schema/internal.ts";
+
+/** Says where new data is, without carrying it. */
+export interface NotificationRef {
+  sequence: number;
+  /** Like `eventType` and `rowCount`, an integer from 0 to 2^32 - 1. */
+  sourceId: number;
+  eventType: number;
+  rowCount: number;
+  timestamp: number;
+  batchOffset: number;
+}
+
+let refType: Schema<NotificationRef> | undefined;
+
+function typeOfRefs(): Schema<NotificationRef> {
+  refType ??= struct({ sequence: f64, sourceId: u32, eventType: u32, rowCount: u32, timestamp: f64, batchOffset: f64 });
+  return refType;
+}
+
+/** The ring's options for a capacity, which is rounded up to a power of two. */
+export function configOf(subject: string, what: string, capacity: number, options: Options): Config {
+  checkValue(subject, what, capacity, integer(0, MAX_CAPACITY));
+  const rounded = 2 ** (32 - Math.clz32(Math.max(capacity, 2) - 1));
+  return configFor(subject, storeType(typeOfRefs()), {
+    ...options,
+    capacity: rounded,
+    bounded: true,
+    maxSubscribers: 1,
+  });
+}
+
+/** One handle's two ends of a backlog. Each is taken at its first use, and kept until the handle closes. */
+export class Ends implements WaitedSource {
+  readonly #ring: Ring;
+  readonly #access: Access<NotificationRef> = accessOf(typeOfRefs());
+  readonly #signals: readonly Signal[];
+  #writer: Writer | undefined;
+  #reader: Consumer | undefined;
+
+  constructor(ring: Ring) {
+    if (ring.config.type.id !== typeOfRefs().id || !ring.config.bounded) {
+      ring.region.close();
+      throw ring.region.corrupt("it is not a bounded ring of notifications");
+    }
+    this.#ring = ring;
+    this.#signals = [ring.published];
+    ring.region.attach(this);
+  }
+
+  get length(): number {
+    const ring = this.#ring;
+    ring.region.assertUsable();
+    const position = ring.cursors.position(0);
+    return Math.min(Math.max(ring.head - position, 0), ring.config.capacity);
+  }
+
+  /** Checks `notification`, and gives the port whose scratch now holds it. */
+  stage(notification: NotificationRef): Port {
+    const { port } = this.#writer ?? this.#startWriting();
+    try {
+      this.#access.write(port.view, 0, notification);
+    } catch (error) {
+      throw within(this.#ring.region.subject, error);
+    }
+    return port;
+  }
+
+  /** Commits what was staged. False if there is no room. */
+  put(staged: Port): boolean {
+    return (this.#writer as Writer).put(staged.scratch);
+  }
+
+  startReading(): Consumer {
+    this.#ring.region.assertUsable();
+    this.#reader ??= new Consumer(this.#ring, 0);
+    return this.#reader;
+  }
+
+  pop(): NotificationRef | undefined {
+    const reader = this.#reader ?? this.startReading();
+    return reader.get() ? this.#access.read(reader.port.view, 0) : undefined;
+  }
+
+  isReady(): boolean {
+    return this.#ring.region.removed || this.length > 0;
+  }
+
+  signals(): readonly Signal[] {
+    return this.#signals;
+  }
+
+  check(): void {
+    this.#ring.region.tick();
+  }
+
+  removed(): void {
+    this.#writer?.port.stop();
+  }
+
+  close(): void {
+    this.#writer?.close();
+  }
+
+  #startWriting(): Writer {
+    this.#ring.region.assertUsable();
+    this.#writer = new Writer(this.#ring);
+    return this.#writer;
+  }
+}

@@ -1,0 +1,160 @@
+/**
+ * The body of a hub is a backlog with several producers, followed by one slot for each source. A source is a
+ * participant, so the id of one whose handle closed or died is given out again, and needs no repair.
+ */
+import {
+  type Address,
+  c,
+  checkOptions,
+  checkStored,
+  checkValue,
+  defineKind,
+  integer,
+  LINE,
+  openRegion,
+  optionMismatch,
+  Pace,
+  type RegionOptions,
+  type Role,
+  type Rule,
+  type Rules,
+  regionRules,
+  roundUp,
+  subjectOf,
+} from "../core/index.ts";
+import { geometryOf } from "../photon/layout.ts";
+import type { Config as RingConfig } from "../photon/options.ts";
+import type { Ring } from "../photon/ring.ts";
+import { numberedKind } from "../rings/numbered-ring.ts";
+import { configOf, type NotificationRef } from "./backlog.ts";
+import { NotificationQueue } from "./notification-queue.ts";
+import { isActive, NotificationSlot, SlotWord } from "./slot.ts";
+
+export interface HubOptions extends RegionOptions {
+  /** Open handles that have called notifySource. Default: maxSources, but from 16 to 1,024. One more is LIMIT. */
+  maxPublishers?: number;
+}
+
+export type NotificationDetails = Partial<Omit<NotificationRef, "sequence" | "sourceId">>;
+
+type Config = RingConfig & { readonly maxSources: number };
+
+const SOURCE = "source";
+const sourcesRule = integer(1, 4096);
+const idRule = integer(0, 2 ** 32 - 1);
+const number: Rule = { expected: "a number", accepts: (value) => typeof value === "number" };
+const detailRules: Rules = { eventType: idRule, rowCount: idRule, timestamp: number, batchOffset: number };
+
+function slotsAt(config: RingConfig): number {
+  return roundUp(geometryOf(config, config.type.size).bodyBytes, LINE);
+}
+
+const base = numberedKind("notification-hub", "notification hub");
+const kind = defineKind<RingConfig, Ring>({
+  ...base,
+  parse(stored) {
+    checkStored(stored, { maxSources: sourcesRule });
+    return base.parse(stored);
+  },
+  plan(config) {
+    const { maxSources } = config as Config;
+    const roles = { ...base.plan(config).roles, [SOURCE]: maxSources };
+    return { roles, bodyBytes: slotsAt(config) + maxSources * SlotWord.bytes };
+  },
+});
+
+/** Notifications from sources in many processes, for one reader: the first handle to drain. */
+export class NotificationHub extends NotificationQueue {
+  readonly maxSources: number;
+  readonly #firstSlot: Address;
+  readonly #sources: Role;
+  readonly #slots: NotificationSlot[] = [];
+  readonly #pace = new Pace();
+  readonly #draft: NotificationRef = {
+    sequence: 0,
+    sourceId: 0,
+    eventType: 0,
+    rowCount: 0,
+    timestamp: 0,
+    batchOffset: 0,
+  };
+
+  /** Creates it or joins it. The ring's capacity is rounded up to a power of two, at least 2. */
+  constructor(name: string, maxSources: number, ringCapacity: number, options: HubOptions = {}) {
+    const subject = subjectOf(kind, name);
+    checkValue(subject, "maxSources", maxSources, sourcesRule);
+    checkOptions(subject, options, { ...regionRules, maxPublishers: integer(1, 1024) });
+    const { maxPublishers = Math.min(Math.max(maxSources, 16), 1024) } = options;
+    const create = {
+      ...configOf(subject, "ringCapacity", ringCapacity, { multiProducer: true, maxPublishers }),
+      maxSources,
+    };
+    const stated = { ...create, maxPublishers: options.maxPublishers };
+    const mismatch = (stored: RingConfig) =>
+      optionMismatch(stored, stated, ["maxSources", "capacity", "maxPublishers"]);
+    super(openRegion(kind, name, { options, create, mismatch }));
+    this.maxSources = maxSources;
+    this.#firstSlot = this.region.body + slotsAt(this.region.config);
+    this.#sources = this.region.participants.role(SOURCE);
+  }
+
+  /**
+   * An active source, which is this handle's until it closes or dies. Ids count from 0; one that is given out
+   * again continues its sequence. LIMIT when all are taken.
+   */
+  registerSource(): NotificationSlot {
+    const setUp = (sourceId: number): void => {
+      c.store32(this.#slotAt(sourceId) + SlotWord.sourceId, sourceId);
+      c.store32(this.#slotAt(sourceId) + SlotWord.active, 1);
+    };
+    return this.#slotOf(this.region.participants.join(SOURCE, { limitOption: "maxSources", setUp }).index);
+  }
+
+  /** The slot of a source from any process. Undefined if that id was never given out. */
+  slot(sourceId: number): NotificationSlot | undefined {
+    return this.#isKnown(sourceId) ? this.#slotOf(sourceId) : undefined;
+  }
+
+  /**
+   * Advances the source's sequence and queues a notification; details that are left out are 0. False for an
+   * unknown or inactive source, or for a full ring, which leaves a gap in the sequence. Never waits.
+   */
+  notifySource(sourceId: number, details?: NotificationDetails): boolean {
+    if (details !== undefined) checkOptions(this.region.subject, details, detailRules);
+    if (!this.#isKnown(sourceId)) return false;
+    if (this.#pace.isDue()) this.region.participants.reap(SOURCE);
+    const at = this.#slotAt(sourceId);
+    if (!isActive(this.#sources.slot(sourceId), at)) return false;
+    const draft = this.#draft;
+    draft.sourceId = sourceId;
+    draft.eventType = details?.eventType ?? 0;
+    draft.rowCount = details?.rowCount ?? 0;
+    draft.timestamp = details?.timestamp ?? 0;
+    draft.batchOffset = details?.batchOffset ?? 0;
+    const staged = this.ends.stage(draft);
+    // The sequence is the first field, and is drawn only once nothing can be refused.
+    staged.view.setFloat64(0, c.add64(at + SlotWord.sequence, 1) + 1, true);
+    return this.ends.put(staged);
+  }
+
+  /** Hands over what is waiting now, and returns how many. If the handler throws, later ones stay in the ring. */
+  drain(handler: (notification: NotificationRef) => void): number {
+    return this.drainTo(handler);
+  }
+
+  #isKnown(sourceId: number): boolean {
+    if (typeof sourceId !== "number" || sourceId >>> 0 !== sourceId)
+      checkValue(this.region.subject, "the source id", sourceId, idRule);
+    this.region.assertUsable();
+    return sourceId < this.#sources.used;
+  }
+
+  #slotAt(sourceId: number): Address {
+    return this.#firstSlot + sourceId * SlotWord.bytes;
+  }
+
+  #slotOf(sourceId: number): NotificationSlot {
+    this.#slots[sourceId] ??= new NotificationSlot(this.region, this.#sources.slot(sourceId), this.#slotAt(sourceId));
+    return this.#slots[sourceId];
+  }
+}

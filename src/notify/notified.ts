@@ -1,0 +1,189 @@
+import {
+  type AsyncWait,
+  c,
+  checkAsyncWait,
+  checkSyncWait,
+  fairly,
+  type Handle,
+  Pace,
+  type Region,
+  type Signal,
+  type SyncWait,
+  ticker,
+  type WaitedSource,
+  Waiter,
+} from "../core/index.ts";
+import type { Config } from "./layout.ts";
+import { NO_ENTRY, type Queue, READY, WAITING_HANDLE } from "./queue.ts";
+
+/** What the waiters of one handle share: its place on the region, its signal and its periodic checks. */
+export class Waiters implements WaitedSource {
+  readonly region: Region<Config, Queue>;
+  readonly queue: Queue;
+  /** Those of its async waits that are pending. */
+  readonly pending = new Set<Waiter>();
+  readonly #pace = new Pace();
+  #signals: readonly Signal[] = [];
+  #owner = -1;
+  #checkedMs = 0;
+
+  constructor(region: Region<Config, Queue>) {
+    this.region = region;
+    this.queue = region.engine;
+    region.attach(this);
+  }
+
+  /** An entry in the queue, or READY. */
+  join(epoch: number): number {
+    const { queue, region } = this;
+    if (queue.tryComplete(epoch)) return READY;
+    if (this.#owner < 0) {
+      this.#owner = region.participants.join(WAITING_HANDLE, { limitOption: "maxHandles" }).index;
+      this.#signals = [queue.signalOf(this.#owner)];
+    }
+    let entry = queue.join(this.#owner, epoch);
+    if (entry === NO_ENTRY && region.participants.reap(WAITING_HANDLE) > 0) entry = queue.join(this.#owner, epoch);
+    if (entry !== NO_ENTRY) return entry;
+    throw region.error(
+      "LIMIT",
+      `all ${region.config.maxWaiters} places for waiters are taken; ` +
+        "dispose of each Notified that is no longer awaited, or create it with a larger maxWaiters",
+    );
+  }
+
+  isReady(): boolean {
+    return false;
+  }
+
+  signals(): readonly Signal[] {
+    return this.#signals;
+  }
+
+  /** Every pending wait calls this at each tick, and one look serves them all. */
+  check(): void {
+    if (this.region.closed || (this.pending.size > 1 && c.coarseMs() - this.#checkedMs < ticker.periodMs / 2)) return;
+    this.#checkedMs = c.coarseMs();
+    this.region.tick();
+    this.queue.recover();
+  }
+
+  checkIfDue(): void {
+    if (this.#pace.isDue()) this.check();
+  }
+
+  /** Leaving the region then cancels their entries. */
+  close(): void {
+    for (const waiter of this.pending) waiter.close();
+  }
+}
+
+const UNQUEUED = -3;
+
+/** One wait for a notification. Once ready, always ready. */
+export class Notified implements PromiseLike<void>, Handle {
+  readonly #waiters: Waiters;
+  readonly #epoch: number;
+  /** Its entry in the queue, or UNQUEUED or READY. */
+  #entry = UNQUEUED;
+  #waiter: Waiter | undefined;
+  #closed = false;
+
+  /** Use `notify.notified()`. */
+  constructor(waiters: Waiters) {
+    this.#waiters = waiters;
+    this.#epoch = waiters.queue.epoch;
+  }
+
+  /**
+   * Takes the permit or joins the queue, and never waits. True if it is ready, which counts as seeing the
+   * wake-up. After false, await it or dispose of it: it holds a place, and a notifyOne may go to it.
+   */
+  enable(): boolean {
+    if (this.#poll()) return true;
+    this.#waiters.checkIfDue();
+    return this.#poll();
+  }
+
+  /** Waits with the event loop free. A timeout or an abort leaves the queue; a later wait joins it again. */
+  wait(options?: AsyncWait): Promise<void> {
+    try {
+      checkAsyncWait(this.#waiters.region.subject, options);
+      if (this.#poll()) return fairly(undefined);
+    } catch (error) {
+      if (options?.signal?.aborted) this.#giveUp();
+      return Promise.reject(error);
+    }
+    const { pending } = this.#waiters;
+    const waiter = this.#ownWaiter();
+    const done = (): void => {
+      if (waiter.queued === 0) pending.delete(waiter);
+    };
+    pending.add(waiter);
+    return waiter
+      .until(() => this.#poll() || undefined, options)
+      .then(done, (error) => {
+        done();
+        this.#giveUp();
+        throw error;
+      });
+  }
+
+  /** Blocks the thread. A timeout leaves the queue. */
+  waitSync(options?: SyncWait): void {
+    checkSyncWait(this.#waiters.region.subject, options);
+    if (this.#poll()) return;
+    try {
+      this.#ownWaiter().untilSync(() => this.#poll() || undefined, options);
+    } catch (error) {
+      this.#giveUp();
+      throw error;
+    }
+  }
+
+  /** Awaiting it is `wait()`. */
+  // biome-ignore lint/suspicious/noThenProperty: it is meant to be awaited
+  then<A = void, B = never>(
+    onReady?: ((value: undefined) => A | PromiseLike<A>) | null,
+    onError?: ((reason: unknown) => B | PromiseLike<B>) | null,
+  ): Promise<A | B> {
+    return (this.wait() as Promise<undefined>).then(onReady, onError);
+  }
+
+  /** Cancels it, and passes on a notifyOne or notifyLast that it has not seen. Pending waits reject with CLOSED. */
+  close(): void {
+    this.#closed = true;
+    this.#waiter?.close();
+    this.#giveUp();
+  }
+
+  [Symbol.dispose](): void {
+    this.close();
+  }
+
+  #ownWaiter(): Waiter {
+    this.#waiter ??= new Waiter(this.#waiters.region.subject, "a notification", this.#waiters);
+    return this.#waiter;
+  }
+
+  #poll(): boolean {
+    const entry = this.#entry;
+    if (entry === READY) return true;
+    const { queue, region } = this.#waiters;
+    if (this.#closed) throw region.error("CLOSED", "this Notified was cancelled; call notified() for another");
+    region.assertUsable();
+    if (entry === UNQUEUED) {
+      this.#entry = this.#waiters.join(this.#epoch);
+    } else if (queue.isWoken(entry) || queue.epoch !== this.#epoch) {
+      queue.leave(entry, true);
+      this.#entry = READY;
+    }
+    return this.#entry === READY;
+  }
+
+  #giveUp(): void {
+    const entry = this.#entry;
+    if (entry < 0 || this.#waiter?.queued || this.#waiters.region.closed) return;
+    this.#entry = UNQUEUED;
+    this.#waiters.queue.leave(entry, false);
+  }
+}
