@@ -1,1 +1,65 @@
-export {};
+/** tism: one shared value with one writer, in segments that native tism programs share. */
+import {
+  type AsyncWait,
+  asyncWaitRules,
+  type Location,
+  locationRules,
+  type RegionOptions,
+  type Rules,
+  regionRules,
+  whenFound,
+} from "../core/index.ts";
+import type { Fixed } from "../schema/index.ts";
+import { checkFixed } from "../schema/internal.ts";
+import { Borrowed } from "./borrowed.ts";
+import { Format } from "./format.ts";
+import { Lazy } from "./lazy.ts";
+import { Owned } from "./owned.ts";
+import { type Site, siteOf } from "./site.ts";
+
+export type { Cell } from "./cell.ts";
+export type { Guard, WriteGuard } from "./guard.ts";
+export type { Borrowed, Lazy, Owned };
+
+function formatOf<T>({ subject }: Site, type: Fixed<T>): Format<T> {
+  checkFixed(type, `${subject}: the type`);
+  return new Format(subject, type);
+}
+
+function readerSite(name: string, type: unknown, options: Location | undefined, rules: Rules): Site {
+  const site = siteOf(name, options, rules);
+  if (type !== undefined) checkFixed(type, `${site.subject}: the type`);
+  return site;
+}
+
+/** Creates the cell, or takes over from a departed owner, and writes `initial`. IN_USE while its owner lives. */
+export function create<T>(name: string, type: Fixed<T>, initial: NoInfer<T>, options?: RegionOptions): Owned<T> {
+  const site = siteOf(name, options, regionRules);
+  return Owned.start(site, formatOf(site, type), initial, options);
+}
+
+/** Checks its arguments now, and creates the cell at the first write. */
+export function createLazy<T>(name: string, type: Fixed<T>, options?: RegionOptions): Lazy<T> {
+  const site = siteOf(name, options, regionRules);
+  const format = formatOf(site, type);
+  const stated = { ...options };
+  return new Lazy(site.subject, (initial: T) => Owned.start(site, format, initial, stated));
+}
+
+/**
+ * NOT_FOUND if there is no such cell, or its owner has closed it. Without `type`, values are raw bytes of
+ * whatever size the owner chose. A native owner's type is checked by size alone.
+ */
+export function open<T = Uint8Array<ArrayBuffer>>(name: string, type?: Fixed<T>, options?: Location): Borrowed<T> {
+  return new Borrowed(readerSite(name, type, options, locationRules), type);
+}
+
+/** `open`, once an owner has written its first value. */
+export async function waitAndOpen<T = Uint8Array<ArrayBuffer>>(
+  name: string,
+  type?: Fixed<T>,
+  options?: Location & AsyncWait,
+): Promise<Borrowed<T>> {
+  const site = readerSite(name, type, options, { ...locationRules, ...asyncWaitRules });
+  return whenFound(site.subject, () => new Borrowed(site, type), options);
+}

@@ -1,0 +1,237 @@
+import {
+  type AsyncWait,
+  c,
+  hasCode,
+  quote,
+  ShmError,
+  type SyncWait,
+  statPath,
+  type Ticked,
+  ticker,
+  WAITER,
+  type Waitable,
+  Waiter,
+  within,
+} from "../core/index.ts";
+import { blob, type Fixed } from "../schema/index.ts";
+import { restoreType, type StoredType, storeType } from "../schema/internal.ts";
+import { Cell } from "./cell.ts";
+import { Descriptor } from "./descriptor.ts";
+import { Format } from "./format.ts";
+import { findSegment, type Segment } from "./segment.ts";
+import type { Site } from "./site.ts";
+
+/** Every restart of a native owner makes a new segment, so its readers look for one this often. */
+const NATIVE_CHECK_MS = 1;
+const DONE: IteratorReturnResult<undefined> = Object.freeze({ done: true, value: undefined });
+
+/** Without a type, values are the segment's bytes. Closes the segment if they are too many. */
+function formatFor<T>({ subject }: Site, type: Fixed<T> | undefined, segment: Segment): Format<T> {
+  try {
+    return new Format(subject, type ?? (blob(segment.port.dataSize) as Fixed<unknown> as Fixed<T>));
+  } catch (error) {
+    segment.close();
+    throw within(subject, error);
+  }
+}
+
+/** A reader of a cell. It holds nobody back, and follows the name when the owner restarts. */
+export class Borrowed<T> extends Cell<T> implements Waitable, AsyncIterable<T> {
+  readonly [WAITER]: Waiter;
+  readonly #type: Fixed<T> | undefined;
+  readonly #wanted: StoredType | undefined;
+  #segment: Segment;
+  #restored: Fixed<unknown> | undefined;
+  /** Why the name cannot be followed just now. Reads throw it. */
+  #fault: unknown;
+  /** When the last value read from an earlier segment was written. */
+  #earlierNs: bigint | undefined;
+  #descriptor: Descriptor | undefined;
+  readonly #take = (): T | undefined => (this.#differs() ? this.tryRead() : undefined);
+  readonly #ticked: Ticked = {
+    tick: () => {
+      this.#follow();
+      this.#settleDescriptor();
+    },
+  };
+
+  /** Use `tism.open()`. */
+  constructor(site: Site, type: Fixed<T> | undefined) {
+    const wanted = type && storeType(type);
+    const segment = findSegment(site, wanted, false);
+    super(site, segment.port, formatFor(site, type, segment));
+    this.#type = type;
+    this.#wanted = wanted;
+    this.#segment = segment;
+    this[WAITER] = new Waiter(site.subject, "a change", {
+      isReady: () => this.#isReady(),
+      signals: () => this.#segment.signals,
+      check: () => this.#follow(),
+    });
+    ticker.add(this.#ticked);
+  }
+
+  /** Asks the kernel. Undefined for a native owner that has not closed: there is no way to know. */
+  get ownerAlive(): boolean | undefined {
+    this.assertOpen();
+    this.#follow();
+    return this.#segment.ownerAlive;
+  }
+
+  /** The type that the current owner declared, which decodes raw bytes. Undefined for a native owner. */
+  get storedType(): Fixed<unknown> | undefined {
+    this.prepare();
+    const stored = this.#segment.storedType;
+    this.#restored ??= stored && (restoreType(stored) as Fixed<unknown>);
+    return this.#restored;
+  }
+
+  /** Whether there was a write since this handle last read; true before its first read. Allocates nothing. */
+  hasChanged(): boolean {
+    if (this.#differs()) return true;
+    this.#settleDescriptor();
+    return false;
+  }
+
+  /** `read()` if the value has changed, else undefined. */
+  readChange(): T | undefined {
+    return this.hasChanged() ? this.read() : undefined;
+  }
+
+  /** The newest value, once there is one that this handle has not read. Leaves the event loop free. */
+  changed(options?: AsyncWait): Promise<T> {
+    return this[WAITER].until(this.#take, options);
+  }
+
+  /** `changed`, blocking the thread. */
+  changedSync(options?: SyncWait): T {
+    return this[WAITER].untilSync(this.#take, options);
+  }
+
+  /** Age of the value last read; undefined before the first read. */
+  stalenessNs(): number | undefined {
+    this.assertOpen();
+    const writtenNs = this.#writtenNs();
+    return writtenNs === undefined ? undefined : Math.max(0, Number(c.nowNs() - writtenNs));
+  }
+
+  ready(options?: AsyncWait): Promise<void> {
+    return this[WAITER].ready(options);
+  }
+
+  /** To be polled, not read. Call `readChange` until it gives undefined. Valid until this handle closes. */
+  fd(): number {
+    this.assertOpen();
+    if (this.#descriptor === undefined) {
+      try {
+        this.#descriptor = new Descriptor();
+      } catch (error) {
+        throw within(this.site.subject, error);
+      }
+      this.#settleDescriptor();
+    }
+    return this.#descriptor.fd;
+  }
+
+  /** Each change that this handle gets to see, until it is closed. Values in between are skipped. */
+  [Symbol.asyncIterator](): AsyncIterableIterator<T> {
+    let left = false;
+    const attempt = (): IteratorResult<T> | undefined => {
+      if (left || this.isClosed) return DONE;
+      const value = this.#take();
+      return value === undefined ? undefined : { done: false, value };
+    };
+    const iterator: AsyncIterableIterator<T> = {
+      next: () => this[WAITER].until(attempt, undefined),
+      return: () => {
+        left = true;
+        this[WAITER].poke();
+        return Promise.resolve(DONE);
+      },
+      [Symbol.asyncIterator]: () => iterator,
+    };
+    return iterator;
+  }
+
+  /** Pending waits reject with CLOSED, and loops finish. */
+  close(): void {
+    if (this.isClosed) return;
+    this.isClosed = true;
+    this.dueMs = 0;
+    ticker.delete(this.#ticked);
+    this[WAITER].close();
+    this.#descriptor?.close();
+    this.#descriptor = undefined;
+    this.#segment.close();
+  }
+
+  protected refresh(): void {
+    this.#follow();
+    this.assertOpen();
+    if (this.#fault !== undefined) throw this.#fault;
+  }
+
+  #differs(): boolean {
+    this.prepare();
+    return this.port.latest !== this.seen;
+  }
+
+  #isReady(): boolean {
+    try {
+      return this.#differs();
+    } catch {
+      return true;
+    }
+  }
+
+  #writtenNs(): bigint | undefined {
+    return this.seen === 0 ? this.#earlierNs : this.port.writtenNs;
+  }
+
+  #settleDescriptor(): void {
+    if (this.#descriptor === undefined) return;
+    this.#descriptor.quiet(this.#segment.signals[0]);
+    if (this.#isReady()) this.#descriptor?.ring();
+  }
+
+  /** Moves to the segment that has the name now, if there is one. Never throws: it keeps the fault for reads. */
+  #follow(): void {
+    if (this.isClosed) return;
+    const old = this.#segment;
+    this.#fault = undefined;
+    try {
+      if (!old.check()) this.#moveTo(findSegment(this.site, this.#wanted, true));
+    } catch (error) {
+      this.#fault = hasCode(error, "NOT_FOUND") ? this.#abandonment() : error;
+    }
+    const periodMs = this.#segment.signals.length === 0 ? NATIVE_CHECK_MS : ticker.periodMs;
+    this.dueMs = this.#fault === undefined ? c.coarseMs() + periodMs : 0;
+    if (this.#segment === old) return;
+    // Waits that sleep on the old segment would not hear of this.
+    queueMicrotask(() => this[WAITER].poke());
+    this.#descriptor?.ring();
+  }
+
+  #moveTo(segment: Segment): void {
+    const old = this.#segment;
+    this.format = formatFor(this.site, this.#type, segment);
+    this.#earlierNs = this.#writtenNs();
+    this.#segment = segment;
+    this.#restored = undefined;
+    this.port = segment.port;
+    this.seen = 0;
+    old.close();
+  }
+
+  /** With its owner gone, a missing file is the gap before a successor. With its owner alive, it was deleted. */
+  #abandonment(): unknown {
+    const { path, subject } = this.site;
+    try {
+      if (this.#segment.ownerAlive !== true || statPath(path) !== undefined) return undefined;
+    } catch (error) {
+      return within(subject, error);
+    }
+    const cause = `${quote(path)} was deleted (by rm or logind's RemoveIPC) while its owner had it open`;
+    return new ShmError("REMOVED", `${subject}: ${cause}; have the owner create it again, and this handle follows`);
+  }
+}

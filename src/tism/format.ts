@@ -1,0 +1,45 @@
+import { type Address, allocate, within } from "../core/index.ts";
+import type { Fixed } from "../schema/index.ts";
+import { type Access, accessOf, definitionOf } from "../schema/internal.ts";
+
+/** Private room for one value, so that a refused or torn one never meets the other side. */
+export class Scratch {
+  readonly address: Address;
+  readonly view: DataView;
+
+  constructor(size: number) {
+    const { address, buffer } = allocate(size);
+    this.address = address;
+    this.view = new DataView(buffer);
+  }
+}
+
+/** How a handle turns values into bytes and back. */
+export class Format<T> {
+  readonly type: Fixed<T>;
+  readonly access: Access<T>;
+  /** The value is its bytes, so a read copies straight into the result. */
+  readonly isBytes: boolean;
+  readonly hasFields: boolean;
+  readonly #subject: string;
+
+  constructor(subject: string, type: Fixed<T>) {
+    const { kind } = definitionOf(type, "the type").shape;
+    this.type = type;
+    this.access = accessOf(type);
+    this.isBytes = kind === "blob";
+    this.hasFields = kind === "struct" || kind === "array";
+    this.#subject = subject;
+  }
+
+  /** Allocates. A refusal names the cell. */
+  encode(value: T): Uint8Array<ArrayBuffer> {
+    const buffer = new ArrayBuffer(this.access.size);
+    try {
+      this.access.write(new DataView(buffer), 0, value);
+    } catch (error) {
+      throw within(this.#subject, error);
+    }
+    return new Uint8Array(buffer);
+  }
+}

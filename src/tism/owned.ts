@@ -1,0 +1,182 @@
+import {
+  type Address,
+  c,
+  checkSyncWait,
+  openRegion,
+  type Region,
+  type RegionOptions,
+  type Signal,
+  type SyncWait,
+  ticker,
+  within,
+} from "../core/index.ts";
+import { storeType } from "../schema/internal.ts";
+import { Cell } from "./cell.ts";
+import { type Format, Scratch } from "./format.ts";
+import { WriteGuard } from "./guard.ts";
+import { Mirror } from "./mirror.ts";
+import { displaceNative } from "./native.ts";
+import { BEHIND, SLEEPERS } from "./port.ts";
+import type { Site } from "./site.ts";
+import { type Config, cellKind, OWNER, type Store, typeMismatch } from "./store.ts";
+
+/** How long starting and closing wait for a native reader to let go. */
+const SETTLE_MS = 100;
+
+/** Lets a normal exit tell native readers that the owner has gone. */
+const leaving = new Set<() => void>();
+let watchesExit = false;
+
+/** The one handle that writes a cell. */
+export class Owned<T> extends Cell<T> {
+  readonly #region: Region<Config, Store>;
+  readonly #signal: Signal;
+  readonly #mirror: Mirror;
+  readonly #draft: Scratch;
+  /** A write guard is held, or a value is being encoded. */
+  #isDrafting = false;
+  readonly #leave = (): void => {
+    this.#mirror.stop();
+    this.#mirror.tryFor(SETTLE_MS);
+    this.port.isClosed = true;
+  };
+
+  private constructor(site: Site, region: Region<Config, Store>, format: Format<T>) {
+    super(site, region.engine.port, format);
+    this.#region = region;
+    this.#signal = region.engine.signal;
+    this.#mirror = new Mirror(this.port);
+    this.#draft = new Scratch(this.port.dataSize);
+  }
+
+  /** Use `tism.create()`. */
+  static start<T>(site: Site, format: Format<T>, initial: T, options: RegionOptions | undefined): Owned<T> {
+    const bytes = format.encode(initial);
+    const type = { ...storeType(format.type), size: bytes.length };
+    for (;;) {
+      try {
+        displaceNative(site.path);
+      } catch (error) {
+        throw within(site.subject, error);
+      }
+      const region = openRegion(cellKind, site.name, {
+        options: { ...options, dir: site.dir },
+        create: { type },
+        mismatch: (stored) => typeMismatch(stored, type),
+      });
+      try {
+        const owned = new Owned(site, region, format);
+        if (owned.#begin(bytes)) return owned;
+      } catch (error) {
+        region.close();
+        throw error;
+      }
+      region.close();
+    }
+  }
+
+  /** Whether native readers still see an older value, because one of them holds their lock. */
+  get nativeBehind(): boolean {
+    this.assertOpen();
+    return this.#mirror.isBehind;
+  }
+
+  /**
+   * Replaces the value, without allocating; shmbus readers see it at once. If a native reader holds its lock,
+   * it blocks for up to `timeoutMs` (by default a fraction of a millisecond), then returns and catches up later.
+   */
+  write(value: T, options?: SyncWait): void {
+    checkSyncWait(this.site.subject, options);
+    if (this.#isDrafting) throw this.#drafting();
+    this.#isDrafting = true;
+    try {
+      this.format.access.write(this.#draft.view, 0, value);
+    } catch (error) {
+      this.assertOpen();
+      throw within(this.site.subject, error);
+    } finally {
+      this.#isDrafting = false;
+    }
+    // After the encoding, whose getters may have closed this handle.
+    this.prepare();
+    this.#commit(this.#draft.address, options);
+  }
+
+  /** Allocates a copy of the current value to change in place. Never waits; `options` are those of its write. */
+  writeLock(options?: SyncWait): WriteGuard<T> {
+    const bytes = this.snapshot(options);
+    if (this.#isDrafting) throw this.#drafting();
+    this.#isDrafting = true;
+    return new WriteGuard(this.keeper(), bytes, {
+      endDraft: () => {
+        this.#isDrafting = false;
+      },
+      commit: (draft) => {
+        this.prepare();
+        this.#commit(draft, options);
+      },
+    });
+  }
+
+  /** Readers keep the last value. A write guard that is still held never shows. */
+  close(): void {
+    if (this.isClosed) return;
+    this.isClosed = true;
+    this.dueMs = 0;
+    this.#isDrafting = false;
+    leaving.delete(this.#leave);
+    this.#leave();
+    this.#region.close();
+  }
+
+  protected refresh(): void {
+    this.#region.tick();
+    this.#region.assertUsable();
+    this.dueMs = c.coarseMs() + ticker.periodMs;
+  }
+
+  /** Takes the owner's place and makes the first write. False if the caller must start again on a new file. */
+  #begin(initial: Uint8Array): boolean {
+    const region = this.#region;
+    region.participants.join(OWNER);
+    const count = this.port.latest;
+    if (!(Number.isSafeInteger(count) && count >= 0)) throw this.corrupt();
+    this.port.resumeAfter(count);
+    this.#commit(initial, { timeoutMs: SETTLE_MS });
+    if (this.#mirror.isBehind && !region.created) {
+      // A dead native reader keeps the lock for good. As among natives, restarting the owner cures that.
+      this.#leave();
+      region.exclusively(() => {
+        region.checkNow();
+        if (!region.removed) region.explain(() => region.image.destroy());
+      });
+      return false;
+    }
+    this.port.isClosed = false;
+    region.attach({
+      close: () => this.close(),
+      removed: () => {
+        this.dueMs = 0;
+      },
+    });
+    leaving.add(this.#leave);
+    if (!watchesExit) {
+      process.on("exit", () => {
+        for (const leave of leaving) leave();
+      });
+    }
+    watchesExit = true;
+    return true;
+  }
+
+  #commit(bytes: Address | Uint8Array, options: SyncWait | undefined): void {
+    const result = c.tismWrite(this.port.address, bytes);
+    if (result & SLEEPERS) this.#signal.wakeSleepers();
+    if (result & BEHIND) this.#mirror.catchUp(options?.timeoutMs);
+    else this.#mirror.isBehind = false;
+  }
+
+  #drafting(): unknown {
+    return this.#region.error("IN_USE", "this handle is in the middle of a write; unlock its write guard first");
+  }
+}

@@ -1,0 +1,30 @@
+import { checkOptions, folderOf, type Location, loadLibrary, type Rules, ShmError, subjectOf } from "../core/index.ts";
+import { fileNameOf } from "./native.ts";
+import { cellKind } from "./store.ts";
+
+/** Where a cell lives, whoever owns it. Fixed when a handle is made. */
+export interface Site {
+  /** How messages start. */
+  readonly subject: string;
+  /** Without the leading slash that POSIX allows. */
+  readonly name: string;
+  readonly dir: string;
+  readonly path: string;
+}
+
+/** Checks the name and the options. */
+export function siteOf(given: string, options: Location | undefined, rules: Rules): Site {
+  const subject = subjectOf(cellKind, given);
+  const name = fileNameOf(given);
+  if (name === undefined) {
+    throw new ShmError(
+      "INVALID_ARGUMENT",
+      `${subject}: a POSIX name has a slash only at its start and is not "." or "..", and names that start ` +
+        'with "shmbus." or "shmbus-" may belong to other channels; choose another',
+    );
+  }
+  checkOptions(subject, options, rules);
+  loadLibrary();
+  const dir = folderOf(options);
+  return { subject, name, dir, path: `${dir}/${name}` };
+}
