@@ -1,1 +1,5 @@
-export const pipeSymbols = {};
+import { fn } from "../signature.ts";
+
+export const pipeSymbols = {
+  copyAt: fn("void", "ptr", "f64", "ptr", "f64"),
+};

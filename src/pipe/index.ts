@@ -1,1 +1,49 @@
-export {};
+/** pipe: a many-to-many channel of byte frames. */
+import {
+  type AsyncWait,
+  asyncWaitRules,
+  checkOptions,
+  checkValue,
+  type Location,
+  locationRules,
+  openRegion,
+  optionMismatch,
+  type ShmError,
+  subjectOf,
+  whenFound,
+} from "../core/index.ts";
+import { Channel } from "./channel.ts";
+import { kind } from "./kind.ts";
+import { type Config, configFor, configRules, type Options, optionRules, sizeRule } from "./options.ts";
+
+export type { Channel } from "./channel.ts";
+export type { Options, ReaderOptions } from "./options.ts";
+export type { Frame, LaggedError, Reader, StrongReader } from "./reader.ts";
+export type { Reservation } from "./reservation.ts";
+export type { Writer } from "./writer.ts";
+
+/**
+ * Creates the pipe or joins it. `sizeBytes` is from 16 to 1 GiB, and a frame may be half of it. The creator's size
+ * and options fix it; a stated one that differs is CONFIG_MISMATCH.
+ */
+export function channel(name: string, sizeBytes: number, options: Options = {}): Channel {
+  const subject = subjectOf(kind, name);
+  checkValue(subject, "sizeBytes", sizeBytes, sizeRule);
+  checkOptions(subject, options, optionRules);
+  const mismatch = (stored: Config): ShmError | undefined =>
+    optionMismatch(stored, { ...options, sizeBytes }, Object.keys(configRules));
+  return new Channel(openRegion(kind, name, { options, create: configFor(sizeBytes, options), mismatch }).engine);
+}
+
+/** Joins only, whatever its size; NOT_FOUND otherwise. */
+export function open(name: string, options?: Location): Channel {
+  checkOptions(subjectOf(kind, name), options, locationRules);
+  return new Channel(openRegion(kind, name, { options }).engine);
+}
+
+/** `open`, once somebody has created the pipe. */
+export async function waitAndOpen(name: string, options?: Location & AsyncWait): Promise<Channel> {
+  const subject = subjectOf(kind, name);
+  checkOptions(subject, options, { ...locationRules, ...asyncWaitRules });
+  return whenFound(subject, () => open(name, { dir: options?.dir }), options);
+}

@@ -1,0 +1,169 @@
+import {
+  type AsyncWait,
+  c,
+  checkValue,
+  hasCode,
+  Inbox,
+  type Rule,
+  type ShmError,
+  type SyncWait,
+  WAITER,
+} from "../core/index.ts";
+import type { ReaderOptions } from "./options.ts";
+import type { Pipe } from "./pipe.ts";
+import { FOUND, NOTHING, OVERTAKEN, Place } from "./place.ts";
+
+export interface Frame {
+  writerId: number;
+  /** A copy, safe to keep. */
+  bytes: Uint8Array<ArrayBuffer>;
+}
+
+/** What a weak reader throws, once, for each gap. */
+export interface LaggedError extends ShmError {
+  /** Payload bytes, and the frames that they belonged to. */
+  readonly lostBytes: number;
+  readonly lostFrames: number;
+}
+
+const targetRule: Rule = { expected: "a Uint8Array", accepts: (into) => into instanceof Uint8Array };
+
+/** Reads copies of a pipe's frames. After end() and the backlog, iteration finishes and the read calls throw ENDED. */
+export class Reader extends Inbox<Frame> {
+  readonly #pipe: Pipe;
+  readonly #place: Place;
+
+  /** Use `channel.weakReader()` or `channel.strongReader()`. */
+  constructor(pipe: Pipe, strong: boolean, options: ReaderOptions | undefined) {
+    const place = new Place(pipe, strong, options?.from);
+    super(pipe.region.subject, place);
+    this.#pipe = pipe;
+    this.#place = place;
+    pipe.region.attach(this);
+  }
+
+  /** Payload bytes that were overwritten before this reader came to them. */
+  get totalLostBytes(): number {
+    return this.#place.lostBytes;
+  }
+
+  /** Never waits, and allocates the frame. After `tryRead` has taken part of a frame, it gives the rest. */
+  tryReadFrame(): Frame | undefined {
+    const frame = this.take();
+    if (frame === undefined) this[WAITER].foundNothing();
+    return frame;
+  }
+
+  /** Waits with the event loop free. Calls are served in order. */
+  readFrame(options?: AsyncWait): Promise<Frame> {
+    return this.receive(options);
+  }
+
+  /** Blocks the thread. */
+  readFrameSync(options?: SyncWait): Frame {
+    return this.receiveSync(options);
+  }
+
+  /** Ignores frame boundaries; returns the bytes copied. Never waits, allocates nothing, and stops before a gap. */
+  tryRead(into: Uint8Array): number {
+    if (!(into instanceof Uint8Array)) checkValue(this.subject, "the target", into, targetRule);
+    const place = this.#place;
+    const room = into.length;
+    let copied = 0;
+    place.assertOpen();
+    while (copied < room && (copied === 0 ? this.#next() : place.find() === FOUND)) {
+      const count = Math.min(place.length, room - copied);
+      c.copyAt(into, copied, this.#pipe.ring + place.offset, count);
+      if (place.isOvertaken()) continue;
+      place.pass(count);
+      copied += count;
+    }
+    if (copied < room) this[WAITER].foundNothing();
+    return copied;
+  }
+
+  /** The frames' bytes, closing at the pipe's end. It reads nothing ahead, and cancelling it leaves this reader open. */
+  readable(): ReadableStream<Uint8Array<ArrayBuffer>> {
+    this.#place.assertOpen();
+    const cancelled = new AbortController();
+    const { signal } = cancelled;
+    const pull = async (controller: ReadableStreamDefaultController<Uint8Array<ArrayBuffer>>): Promise<void> => {
+      try {
+        for (;;) {
+          await this.ready({ signal });
+          // The frame is taken in the same tick as it is handed over, so that cancelling loses none.
+          const bytes = signal.aborted ? undefined : this.take()?.bytes;
+          if (bytes !== undefined && bytes.length > 0) return controller.enqueue(bytes);
+        }
+      } catch (error) {
+        if (signal.aborted) return;
+        if (!hasCode(error, "ENDED")) throw error;
+        controller.close();
+      }
+    };
+    return new ReadableStream({ pull, cancel: () => cancelled.abort() }, { highWaterMark: 0 });
+  }
+
+  /** Pending waits reject with CLOSED, and loops end. */
+  close(): void {
+    if (this.#place.closed) return;
+    this.#pipe.region.detach(this);
+    this.#place.close();
+    this[WAITER].close();
+  }
+
+  protected weaken(): void {
+    this.#place.assertOpen();
+    this.#place.weaken();
+  }
+
+  protected take(): Frame | undefined {
+    const place = this.#place;
+    place.assertOpen();
+    while (this.#next()) {
+      const { offset, length, writerId } = place;
+      const bytes = this.#pipe.bytes.slice(offset, offset + length);
+      if (place.isOvertaken()) continue;
+      place.pass(length);
+      return { writerId, bytes };
+    }
+    return undefined;
+  }
+
+  #next(): boolean {
+    const found = this.#place.find();
+    return found === FOUND || this.#nextSlowly(found);
+  }
+
+  #nextSlowly(first: number): boolean {
+    const place = this.#place;
+    for (let found = first; found !== FOUND; found = place.find()) {
+      if (found === OVERTAKEN) this.#catchUp();
+      if (found === NOTHING && !place.looksAgain()) return false;
+    }
+    return true;
+  }
+
+  #catchUp(): void {
+    const place = this.#place;
+    const before = { bytes: place.lostBytes, frames: place.lostFrames };
+    place.catchUp();
+    const [lostBytes, lostFrames] = [place.lostBytes - before.bytes, place.lostFrames - before.frames];
+    if (lostFrames === 0) return;
+    const error = this.#pipe.region.error(
+      "LAGGED",
+      `${lostBytes} bytes in ${lostFrames} frames were overwritten before this weak reader read them; ` +
+        "read again for the next whole frame, or use a strong reader",
+    );
+    throw Object.assign(error, { lostBytes, lostFrames }) satisfies LaggedError;
+  }
+}
+
+/** A reader that misses nothing, and holds writers back. */
+export class StrongReader extends Reader {
+  /** Makes this same reader a weak one, at the same position, and returns it. */
+  downgrade(): Reader {
+    this.weaken();
+    return this;
+  }
+}

@@ -1,0 +1,260 @@
+import {
+  type AsyncWait,
+  c,
+  checkAsyncWait,
+  checkSyncWait,
+  checkValue,
+  fairly,
+  type Handle,
+  integer,
+  Pace,
+  RELAX_EVERY,
+  type Rule,
+  type Slot,
+  State,
+  type SyncWait,
+  Waiter,
+} from "../core/index.ts";
+import { Claim } from "./claim.ts";
+import { History } from "./history.ts";
+import { Body, SKIPPED, Span, WRITER } from "./layout.ts";
+import type { Pipe } from "./pipe.ts";
+import { Reservation } from "./reservation.ts";
+
+/** The flag of a place that is held for one frame only. */
+const BORROWED = 256;
+
+const frameRule: Rule = { expected: "a Uint8Array", accepts: (frame) => frame instanceof Uint8Array };
+const lengthRule = integer(0, Number.MAX_SAFE_INTEGER);
+
+function nextId(pipe: Pipe): number {
+  const id = (c.add32(pipe.body + Body.lastId, 1) + 1) >>> 0;
+  return id === SKIPPED ? nextId(pipe) : id;
+}
+
+/** One write is one frame, and frames never interleave. */
+export class Writer implements Handle {
+  /** Readers see it on each frame. No other writer of this pipe has it. */
+  readonly id: number;
+  readonly #pipe: Pipe;
+  readonly #history: History;
+  readonly #room: Waiter;
+  readonly #pace = new Pace();
+  readonly #reservations = new Set<Reservation>();
+  /** A strong writer's place. */
+  readonly #own: Claim | undefined;
+  /** `#own`, unless a reservation has it or the writer is closed. */
+  #free: Claim | undefined;
+  #untilTick = RELAX_EVERY;
+  #closed = false;
+
+  /** Use `channel.strongWriter()` or `channel.weakWriter()`. */
+  constructor(pipe: Pipe, strong: boolean) {
+    const { region } = pipe;
+    const signals = [pipe.room];
+    this.#pipe = pipe;
+    this.#history = new History(pipe);
+    this.#room = new Waiter(region.subject, "room", {
+      isReady: () => false,
+      signals: () => signals,
+      check: () => this.#check(),
+    });
+    if (strong) this.#own = this.#claimFor(region.participants.join(WRITER, { limitOption: "maxWriters" }));
+    this.#free = this.#own;
+    this.id = nextId(pipe);
+    region.attach(this);
+  }
+
+  /** Copies the frame in, and never waits. False if there is no room, which is also so while earlier writes wait. */
+  tryWrite(frame: Uint8Array): boolean {
+    this.#checkFrame(frame);
+    if (this.#isNext() && this.#put(frame)) return true;
+    if (this.#drops) c.add64(this.#pipe.body + Body.dropped, 1);
+    return false;
+  }
+
+  /**
+   * Waits for room with the event loop free, or on a dropping pipe resolves with false. Writes keep their order,
+   * and carry the bytes as they were at the call.
+   */
+  write(frame: Uint8Array, options?: AsyncWait): Promise<boolean> {
+    try {
+      checkAsyncWait(this.#pipe.region.subject, options);
+      const written = this.tryWrite(frame);
+      if (written || this.#drops) return fairly(written);
+    } catch (error) {
+      return Promise.reject(error);
+    }
+    return this.#putWhenRoom(new Uint8Array(frame), options);
+  }
+
+  /** Blocks the thread until there is room, or on a dropping pipe returns false. */
+  writeSync(frame: Uint8Array, options?: SyncWait): boolean {
+    checkSyncWait(this.#pipe.region.subject, options);
+    return this.tryWrite(frame) || (!this.#drops && this.#putBlocking(frame, options));
+  }
+
+  /** Shared memory to fill in place, or undefined if there is no room. Never waits. Several may be open. */
+  reserve(length: number): Reservation | undefined {
+    checkValue(this.#pipe.region.subject, "the length", length, lengthRule);
+    if (length > this.#pipe.geometry.maxFrameBytes) this.#refuseLength(length);
+    const claim = this.#isNext() ? this.#open(length) : undefined;
+    if (claim === undefined) return undefined;
+    if (claim === this.#own) this.#free = undefined;
+    const reservation = new Reservation(this.#pipe, claim.span.payload, length, (committed) => {
+      this.#reservations.delete(reservation);
+      if (claim === this.#own) this.#free = claim;
+      this.#settle(claim, length, committed ? this.id : SKIPPED);
+    });
+    this.#reservations.add(reservation);
+    return reservation;
+  }
+
+  /**
+   * Splits chunks that are too large for one frame. A stream cannot report a dropped frame, so it waits for room
+   * on a dropping pipe too. Closing it neither closes this writer nor ends the pipe.
+   */
+  writable(): WritableStream<Uint8Array> {
+    this.#assertOpen();
+    const most = this.#pipe.geometry.maxFrameBytes;
+    return new WritableStream<Uint8Array>({
+      write: async (chunk, controller) => {
+        // Bun's types leave out the standard's `signal`.
+        const { signal } = controller as { signal?: AbortSignal };
+        checkValue(this.#pipe.region.subject, "a chunk", chunk, frameRule);
+        for (let at = 0; at < chunk.length; at += most) {
+          await this.#putWhenRoom(chunk.subarray(at, at + most), { signal });
+        }
+      },
+    });
+  }
+
+  /** Open reservations are skipped, and writes that still wait reject with CLOSED. */
+  close(): void {
+    if (this.#closed) return;
+    this.#closed = true;
+    const { region } = this.#pipe;
+    region.detach(this);
+    for (const reservation of this.#reservations) reservation.cancel();
+    if (this.#own !== undefined) region.participants.leave(this.#own.slot);
+    this.#room.close();
+  }
+
+  [Symbol.dispose](): void {
+    this.close();
+  }
+
+  get #drops(): boolean {
+    return this.#pipe.config.backpressure === "drop";
+  }
+
+  #isNext(): boolean {
+    return this.#room.queued === 0 || this.#room.serveQueued();
+  }
+
+  #putWhenRoom(frame: Uint8Array, options: AsyncWait | undefined): Promise<boolean> {
+    return this.#room.until(() => this.#put(frame) || undefined, options);
+  }
+
+  #putBlocking(frame: Uint8Array, options: SyncWait | undefined): boolean {
+    return this.#room.untilSync(() => this.#put(frame) || undefined, options);
+  }
+
+  #put(frame: Uint8Array): boolean {
+    const { length } = frame;
+    if (length > this.#pipe.geometry.maxFrameBytes) this.#refuseLength(length);
+    const claim = this.#open(length);
+    if (claim === undefined) return false;
+    if (length > 0) c.copy(this.#pipe.ring + claim.span.payload, frame, length);
+    this.#settle(claim, length, this.id);
+    return true;
+  }
+
+  #open(length: number): Claim | undefined {
+    if (--this.#untilTick === 0) {
+      this.#untilTick = RELAX_EVERY;
+      this.#pipe.region.tick();
+    }
+    this.#assertOpen();
+    const claim = this.#tryOpen(length);
+    if (claim !== undefined || !this.#pace.isDue()) return claim;
+    this.#check();
+    this.#assertOpen();
+    return this.#tryOpen(length);
+  }
+
+  #tryOpen(length: number): Claim | undefined {
+    const claim = this.#free;
+    if (claim === undefined) return this.#borrowAndOpen(length);
+    return claim.open(length) ? claim : undefined;
+  }
+
+  /** Looks for room first: taking a place and leaving it wakes those who wait for room, this writer included. */
+  #borrowAndOpen(length: number): Claim | undefined {
+    const pipe = this.#pipe;
+    const { region, geometry } = pipe;
+    if (pipe.isEnded) throw pipe.refusal("ENDED");
+    const span = new Span(geometry.ringBytes);
+    span.startAt(pipe.headOf(pipe.headWord));
+    span.fit(length);
+    if (!this.#history.canReclaim(span.end - geometry.ringBytes)) return undefined;
+    region.anchor(true);
+    const slot = region.participants.tryJoin(WRITER, { flags: BORROWED });
+    if (slot === undefined) return this.#foundNoPlace();
+    const claim = this.#claimFor(slot);
+    let opened = false;
+    try {
+      opened = claim.open(length);
+    } finally {
+      if (!opened) region.participants.leave(slot);
+    }
+    return opened ? claim : undefined;
+  }
+
+  /** A borrowed place will come back; those of strong writers may never. */
+  #foundNoPlace(): undefined {
+    const { writers, region } = this.#pipe;
+    const strong = writers.alive((slot) => slot.state === State.ACTIVE && (slot.flags & BORROWED) === 0);
+    if (strong.length < writers.capacity) return undefined;
+    throw region.error(
+      "LIMIT",
+      `strong writers have all ${writers.capacity} writer places, and a weak writer or a second open frame needs ` +
+        "one; close one or create it with a larger maxWriters",
+    );
+  }
+
+  #claimFor(slot: Slot): Claim {
+    return new Claim(this.#pipe, this.#history, slot);
+  }
+
+  #settle(claim: Claim, length: number, id: number): void {
+    claim.settle(length, id);
+    if (claim !== this.#own) this.#pipe.region.participants.leave(claim.slot);
+  }
+
+  #check(): void {
+    if (this.#closed) return;
+    this.#pipe.check();
+    this.#pipe.cursors.reapUpTo(Number.POSITIVE_INFINITY);
+  }
+
+  #assertOpen(): void {
+    if (this.#closed) throw this.#pipe.region.error("CLOSED", "this writer is closed; make a new one");
+    this.#pipe.assertUsable();
+  }
+
+  #checkFrame(frame: Uint8Array): void {
+    if (!(frame instanceof Uint8Array)) checkValue(this.#pipe.region.subject, "a frame", frame, frameRule);
+    if (frame.length > this.#pipe.geometry.maxFrameBytes) this.#refuseLength(frame.length);
+  }
+
+  #refuseLength(length: number): never {
+    this.#assertOpen();
+    const { region, geometry, config } = this.#pipe;
+    throw region.error(
+      "TOO_LARGE",
+      `a frame of ${length} bytes is past the limit of ${geometry.maxFrameBytes}, half of its ${config.sizeBytes} ` +
+        "bytes; split it, write it through writable(), or make the pipe larger",
+    );
+  }
+}

@@ -1,0 +1,81 @@
+import { type Address, c } from "../core/index.ts";
+import { ENTRY_BYTES, LOGGED, Log } from "./layout.ts";
+import type { RecordRing } from "./ring.ts";
+
+/** A position and a time, on their way to or from a log. */
+const entry = new Float64Array(2);
+
+function entryAt(log: Address, index: number): Address {
+  return log + Log.entries + (index % LOGGED) * ENTRY_BYTES;
+}
+
+function countOf(ring: RecordRing, log: Address): number {
+  return ring.checked(c.load64(log + Log.count), "watermark count");
+}
+
+/** Sets `time` behind every record that is on the ring now. */
+export function logWatermark(ring: RecordRing, place: number, time: number): void {
+  const log = ring.logOf(place);
+  const count = countOf(ring, log);
+  entry[0] = ring.head;
+  entry[1] = time;
+  // A subscriber that copies any new byte sees the count that condemns the old entry, after its acquire fence.
+  c.fenceRelease();
+  c.copy(entryAt(log, count), entry, ENTRY_BYTES);
+  c.store64(log + Log.count, count + 1);
+  ring.published.wake();
+}
+
+/** How far one log has been read. Its next entry is held here, so that a busy source cannot keep it out of reach. */
+interface Bookmark {
+  next: number;
+  isHeld: boolean;
+  position: number;
+  time: number;
+}
+
+/** One subscription's view of every source's watermarks. */
+export class Watermarks {
+  readonly #ring: RecordRing;
+  readonly #bookmarks: Bookmark[] = [];
+  #time: number | undefined;
+
+  constructor(ring: RecordRing) {
+    this.#ring = ring;
+  }
+
+  /** The highest time that has no more than `delivered` records before it. `delivered` only rises. */
+  at(delivered: number): number | undefined {
+    for (let place = 0, used = this.#ring.publishers.used; place < used; place++) {
+      this.#bookmarks[place] ??= { next: 0, isHeld: false, position: 0, time: 0 };
+      const bookmark = this.#bookmarks[place] as Bookmark;
+      // The bound matters only against a source that sets watermarks as fast as they are read.
+      for (let left = 2 * LOGGED; left > 0 && this.#holdNext(place, bookmark); left--) {
+        if (!bookmark.isHeld) continue;
+        if (bookmark.position > delivered) break;
+        this.#time = Math.max(this.#time ?? bookmark.time, bookmark.time);
+        bookmark.isHeld = false;
+      }
+    }
+    return this.#time;
+  }
+
+  /** False if the log has nothing new. An entry that is overwritten during the copy is not held. */
+  #holdNext(place: number, bookmark: Bookmark): boolean {
+    if (bookmark.isHeld) return true;
+    const ring = this.#ring;
+    const log = ring.logOf(place);
+    const count = countOf(ring, log);
+    if (bookmark.next >= count) return false;
+    const index = Math.max(bookmark.next, count - LOGGED + 1);
+    c.copy(entry, entryAt(log, index), ENTRY_BYTES);
+    c.fenceAcquire();
+    bookmark.next = index + 1;
+    if (countOf(ring, log) >= index + LOGGED) return true;
+    bookmark.position = ring.checked(entry[0] as number, "watermark's position");
+    bookmark.time = entry[1] as number;
+    if (!Number.isFinite(bookmark.time)) throw ring.region.corrupt(`a watermark is ${bookmark.time}`);
+    bookmark.isHeld = true;
+    return true;
+  }
+}
