@@ -1,0 +1,25 @@
+import { remove, ShmError } from "../../index.ts";
+import { type Command, Failure } from "../command.ts";
+import { note, print } from "../terminal.ts";
+import { plain } from "../text.ts";
+
+export default {
+  args: ["<name>..."],
+  options: {},
+  details: "Its unread messages and durable positions go with it. A region with a live user is refused.",
+  examples: ["shmbus rm prices"],
+  async run({ args, location }): Promise<void> {
+    let failures = 0;
+    for (const name of args) {
+      try {
+        remove(name, location);
+        await print(plain(name));
+      } catch (error) {
+        if (!(error instanceof ShmError) || args.length === 1) throw error;
+        note(`error: ${error.message} [${error.code}]`, "red");
+        failures++;
+      }
+    }
+    if (failures > 0) throw new Failure(`${failures} of ${args.length} regions could not be removed`);
+  },
+} satisfies Command;
