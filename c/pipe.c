@@ -1,6 +1,47 @@
+/* The fused steps of a pipe's writer; src/pipe/layout.ts has the protocol, and claim.ts mirrors this struct. */
 #include "shmbus.h"
+
+typedef struct {
+  uint64_t *head, *row;
+  uint32_t *terminated, *settled, *room;
+  char *ring;
+  uint64_t ring_bytes, tag, state;
+  uint64_t word, start, offset; /* the head as last seen: its word, its position, and that in the ring */
+  uint64_t limit, end, header;
+} claim;
+enum { STALE = -1, FULL = -2, RACED = -3 };
+
+/* Returns the payload's offset. The CAS pairs with a reader's load of the head, which then finds the row open. */
+INLINE int32_t open_frame(claim *c, uint64_t length) {
+  uint64_t word = c->word, start = c->start, offset = c->offset, size = c->ring_bytes, *row = c->row, *head = c->head;
+  uint64_t rounded = (length + 7) & ~7ull, wraps = rounded > size - offset - 8, payload = wraps ? 0 : offset + 8;
+  uint64_t end = start + (wraps ? size - offset : 8) + rounded, mine = (end / 8 & ((1ull << 42) - 1)) << 10 | c->tag;
+  if (LOAD(head) != word || LOAD(c->terminated)) return STALE;
+  if (end > c->limit) return c->end = end, FULL;
+  STORE(row + 2, end), STORE(row + 1, start), STORE(row, c->state + 1);
+  if (!CAS(head, &word, mine)) return STORE(row, c->state), RACED;
+  c->word = mine, c->start = end, c->header = offset, c->offset = payload + rounded == size ? 0 : payload + rounded;
+  return (int32_t)payload;
+}
+
+/* Returns whether anybody sleeps. Closing the row pairs with a reader's load of it. */
+INLINE int32_t settle(claim *c, uint32_t length, uint32_t id) {
+  uint32_t *settled = c->settled, *room = c->room;
+  uint64_t *row = c->row, state = c->state += id ? 2 : 0;
+  STORE((uint64_t *)(c->ring + c->header), (uint64_t)id << 32 | length), STORE(row, state);
+  return has_sleepers(settled) | has_sleepers(room);
+}
+
+EXPORT int32_t shmbus_pipe_open(claim *c, int32_t length) { return open_frame(c, length); }
+EXPORT int32_t shmbus_pipe_settle(claim *c, int32_t length, int32_t id) { return settle(c, length, id); }
+EXPORT int32_t shmbus_pipe_write(claim *c, const char *frame, int32_t length, int32_t id) {
+  int32_t payload = open_frame(c, length);
+  if (payload < 0) return payload;
+  if (length > 0) memmove(c->ring + payload, frame, length);
+  return settle(c, length, id);
+}
 
 /* Copies into the middle of a JavaScript view. A subarray for each frame would cost more than the frame. */
 EXPORT void shmbus_copy_at(char *to, double offset, const char *from, double length) {
-  if (length > 0) memmove(to + (size_t)offset, from, (size_t)length);
+  if (length > 0) memmove(to + TO_WORD(offset), from, TO_WORD(length));
 }

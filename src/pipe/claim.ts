@@ -1,90 +1,120 @@
-import { type Address, c, type Slot } from "../core/index.ts";
+import { type Address, allocate, c, type Slot } from "../core/index.ts";
 import type { History } from "./history.ts";
-import { ALIGN, Body, ENDED, Header, SKIPPED, Span, WriterRow } from "./layout.ts";
-import { type Pipe, packWord, placeIn } from "./pipe.ts";
+import { Body, ENDED, WriterRow } from "./layout.ts";
+import { type Pipe, placeIn } from "./pipe.ts";
 
-/** A writer's place: claims one frame at a time, and settles it. Never waits. */
+/** What a fused step returns instead of a result from 0. */
+const FULL = -2;
+const RACED = -3;
+
+/** The u64 fields of `claim` in c/pipe.c, in order. */
+const Field = {
+  head: 0,
+  row: 1,
+  terminated: 2,
+  settled: 3,
+  room: 4,
+  ring: 5,
+  ringBytes: 6,
+  tag: 7,
+  state: 8,
+  word: 9,
+  start: 10,
+  offset: 11,
+  limit: 12,
+  end: 13,
+} as const;
+const CLAIM_BYTES = 128;
+const HIGH = 2 ** 32;
+
+/** A writer's place: claims one frame at a time, and settles it. Never waits. Lengths are already checked. */
 export class Claim {
   readonly slot: Slot;
-  /** The frame that is claimed. */
-  readonly span: Span;
   readonly #pipe: Pipe;
   readonly #history: History;
-  readonly #row: Address;
-  readonly #head: Address;
-  #state: number;
-  /** The head word that this place last wrote, and its position. */
-  #word = Number.NaN;
-  #end = 0;
-  /** Claims may end here without a look at the tail. */
-  #limit = 0;
+  readonly #address: Address;
+  readonly #halves: Uint32Array;
 
   constructor(pipe: Pipe, history: History, slot: Slot) {
+    const { address, buffer } = allocate(CLAIM_BYTES);
+    const row = pipe.row(slot.index);
+    const state = c.load64(row + WriterRow.state);
     this.slot = slot;
-    this.span = new Span(pipe.geometry.ringBytes);
     this.#pipe = pipe;
     this.#history = history;
-    this.#row = pipe.row(slot.index);
-    this.#head = pipe.body + Body.head;
-    const state = c.load64(this.#row + WriterRow.state);
+    this.#address = address;
+    this.#halves = new Uint32Array(buffer);
+    this.#set(Field.head, pipe.body + Body.head);
+    this.#set(Field.row, row);
+    this.#set(Field.terminated, pipe.body + Body.terminated);
+    this.#set(Field.settled, pipe.settled.address);
+    this.#set(Field.room, pipe.room.address);
+    this.#set(Field.ring, pipe.ring);
+    this.#set(Field.ringBytes, pipe.geometry.ringBytes);
+    this.#set(Field.tag, 2 * slot.index);
     // It only counts frames for `list`, so a damaged one starts again.
-    this.#state = state >= 0 && state < 2 ** 52 && state % 2 === 0 ? state : 0;
+    this.#set(Field.state, state >= 0 && state < 2 ** 52 && state % 2 === 0 ? state : 0);
+    // No head is ever this, so the first step is stale.
+    this.#set(Field.word, 2 ** 62);
   }
 
-  /** False if there is no room. Throws ENDED. */
-  open(length: number): boolean {
-    const { span } = this;
-    const row = this.#row;
+  /** Opens, fills and settles a frame. False if there is no room. Throws ENDED and TERMINATED. */
+  write(frame: Uint8Array, length: number, writerId: number): boolean {
     for (;;) {
-      const word = c.load64(this.#head);
-      const start = word === this.#word ? this.#end : this.#follow(word);
-      span.startAt(start);
-      span.fit(length);
-      const { end } = span;
-      if (end > this.#limit && !this.#makeRoom(end)) return false;
-      c.store64(row + WriterRow.end, end);
-      c.store64(row + WriterRow.start, start);
-      c.store64(row + WriterRow.state, this.#state + 1);
-      const mine = packWord(end / ALIGN, 2 * this.slot.index);
-      // Pairs with the load of the head in `settledEnd`, which then finds the row open.
-      if (c.cas64(this.#head, word, mine)) {
-        this.#word = mine;
-        this.#end = end;
-        return true;
-      }
-      this.#close();
+      const result = c.pipeWrite(this.#address, frame, length, writerId | 0);
+      if (result > 0) this.#wakeSleepers();
+      if (result >= 0) return true;
+      if (!this.#recover(result)) return false;
     }
   }
 
-  /** Makes the frame readable, or with the id SKIPPED passes over it. */
+  /** The payload's offset in the ring, or undefined if there is no room. Throws ENDED and TERMINATED. */
+  open(length: number): number | undefined {
+    for (;;) {
+      const result = c.pipeOpen(this.#address, length);
+      if (result >= 0) return result;
+      if (!this.#recover(result)) return undefined;
+    }
+  }
+
+  /** Makes the open frame readable, or with the id SKIPPED passes over it. */
   settle(length: number, writerId: number): void {
-    const header = this.#pipe.ring + this.span.header;
-    c.store32(header + Header.length, length);
-    c.store32(header + Header.writerId, writerId);
-    if (writerId !== SKIPPED) this.#state += 2;
-    this.#close();
+    if (c.pipeSettle(this.#address, length, writerId | 0) !== 0) this.#wakeSleepers();
   }
 
   /** An open row stops readers, and also writers that have come round to it. */
-  #close(): void {
-    c.store64(this.#row + WriterRow.state, this.#state);
+  #wakeSleepers(): void {
     this.#pipe.settled.wake();
     this.#pipe.room.wake();
   }
 
-  #follow(word: number): number {
+  /** Removes what stopped a step. False if that was a lack of room. */
+  #recover(result: number): boolean {
+    if (result === FULL) return this.#makeRoom();
+    if (result === RACED) this.#wakeSleepers();
     const pipe = this.#pipe;
+    if (pipe.isTerminated) throw pipe.refusal("TERMINATED");
+    const word = pipe.headWord;
     const head = pipe.headOf(word);
     if (word & ENDED) throw pipe.refusal("ENDED");
     if (placeIn(word) !== this.slot.index) pipe.confirm(word, head);
-    return head;
+    this.#set(Field.word, word);
+    this.#set(Field.start, head);
+    this.#set(Field.offset, head % pipe.geometry.ringBytes);
+    return true;
   }
 
-  #makeRoom(end: number): boolean {
+  #makeRoom(): boolean {
     const pipe = this.#pipe;
     const { ringBytes } = pipe.geometry;
+    const end = (this.#halves[2 * Field.end] as number) + (this.#halves[2 * Field.end + 1] as number) * HIGH;
     if (!this.#history.reclaim(end - ringBytes, this.slot.index)) return false;
-    this.#limit = pipe.tail + ringBytes;
+    this.#set(Field.limit, pipe.checked(pipe.tail, "tail") + ringBytes);
     return true;
+  }
+
+  #set(field: number, value: number): void {
+    this.#halves[2 * field] = value;
+    this.#halves[2 * field + 1] = value / HIGH;
   }
 }

@@ -26,6 +26,7 @@ export interface LaggedError extends ShmError {
   readonly lostFrames: number;
 }
 
+const SHORT_BYTES = 1000;
 const targetRule: Rule = { expected: "a Uint8Array", accepts: (into) => into instanceof Uint8Array };
 
 /** Reads copies of a pipe's frames. After end() and the backlog, iteration finishes and the read calls throw ENDED. */
@@ -122,12 +123,20 @@ export class Reader extends Inbox<Frame> {
     place.assertOpen();
     while (this.#next()) {
       const { offset, length, writerId } = place;
-      const bytes = this.#pipe.bytes.slice(offset, offset + length);
+      const bytes = this.#copyOf(offset, length);
       if (place.isOvertaken()) continue;
       place.pass(length);
       return { writerId, bytes };
     }
     return undefined;
+  }
+
+  /** A short array is quickest made empty; a long one by `slice`, which does not zero it first. */
+  #copyOf(offset: number, length: number): Uint8Array<ArrayBuffer> {
+    if (length > SHORT_BYTES) return this.#pipe.bytes.slice(offset, offset + length);
+    const bytes = new Uint8Array(length);
+    c.copyAt(bytes, 0, this.#pipe.ring + offset, length);
+    return bytes;
   }
 
   #next(): boolean {

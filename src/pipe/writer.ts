@@ -23,6 +23,7 @@ import { Reservation } from "./reservation.ts";
 
 /** The flag of a place that is held for one frame only. */
 const BORROWED = 256;
+const PAUSES_WHEN_FULL = 64;
 
 const frameRule: Rule = { expected: "a Uint8Array", accepts: (frame) => frame instanceof Uint8Array };
 const lengthRule = integer(0, Number.MAX_SAFE_INTEGER);
@@ -43,8 +44,10 @@ export class Writer implements Handle {
   readonly #reservations = new Set<Reservation>();
   /** A strong writer's place. */
   readonly #own: Claim | undefined;
-  /** `#own`, unless a reservation has it or the writer is closed. */
+  /** `#own`, unless a reservation has it, the writer is closed or the pipe removed. */
   #free: Claim | undefined;
+  readonly #maxFrameBytes: number;
+  readonly #part = { close: () => this.close(), removed: () => this.#stop() };
   #untilTick = RELAX_EVERY;
   #closed = false;
 
@@ -53,6 +56,7 @@ export class Writer implements Handle {
     const { region } = pipe;
     const signals = [pipe.room];
     this.#pipe = pipe;
+    this.#maxFrameBytes = pipe.geometry.maxFrameBytes;
     this.#history = new History(pipe);
     this.#room = new Waiter(region.subject, "room", {
       isReady: () => false,
@@ -62,7 +66,7 @@ export class Writer implements Handle {
     if (strong) this.#own = this.#claimFor(region.participants.join(WRITER, { limitOption: "maxWriters" }));
     this.#free = this.#own;
     this.id = nextId(pipe);
-    region.attach(this);
+    region.attach(this.#part);
   }
 
   /** Copies the frame in, and never waits. False if there is no room, which is also so while earlier writes wait. */
@@ -97,17 +101,8 @@ export class Writer implements Handle {
   /** Shared memory to fill in place, or undefined if there is no room. Never waits. Several may be open. */
   reserve(length: number): Reservation | undefined {
     checkValue(this.#pipe.region.subject, "the length", length, lengthRule);
-    if (length > this.#pipe.geometry.maxFrameBytes) this.#refuseLength(length);
-    const claim = this.#isNext() ? this.#open(length) : undefined;
-    if (claim === undefined) return undefined;
-    if (claim === this.#own) this.#free = undefined;
-    const reservation = new Reservation(this.#pipe, claim.span.payload, length, (committed) => {
-      this.#reservations.delete(reservation);
-      if (claim === this.#own) this.#free = claim;
-      this.#settle(claim, length, committed ? this.id : SKIPPED);
-    });
-    this.#reservations.add(reservation);
-    return reservation;
+    if (length > this.#maxFrameBytes) this.#refuseLength(length);
+    return this.#isNext() ? this.#withPlace(length, (claim) => this.#reserveWith(claim, length)) : undefined;
   }
 
   /**
@@ -116,7 +111,7 @@ export class Writer implements Handle {
    */
   writable(): WritableStream<Uint8Array> {
     this.#assertOpen();
-    const most = this.#pipe.geometry.maxFrameBytes;
+    const most = this.#maxFrameBytes;
     return new WritableStream<Uint8Array>({
       write: async (chunk, controller) => {
         // Bun's types leave out the standard's `signal`.
@@ -134,7 +129,8 @@ export class Writer implements Handle {
     if (this.#closed) return;
     this.#closed = true;
     const { region } = this.#pipe;
-    region.detach(this);
+    region.detach(this.#part);
+    this.#stop();
     for (const reservation of this.#reservations) reservation.cancel();
     if (this.#own !== undefined) region.participants.leave(this.#own.slot);
     this.#room.close();
@@ -148,6 +144,10 @@ export class Writer implements Handle {
     return this.#pipe.config.backpressure === "drop";
   }
 
+  #stop(): void {
+    this.#free = undefined;
+  }
+
   #isNext(): boolean {
     return this.#room.queued === 0 || this.#room.serveQueued();
   }
@@ -157,40 +157,64 @@ export class Writer implements Handle {
   }
 
   #putBlocking(frame: Uint8Array, options: SyncWait | undefined): boolean {
-    return this.#room.untilSync(() => this.#put(frame) || undefined, options);
+    const attempt = (): true | undefined => {
+      // Looking again at once would fight the reader for each frame that it frees.
+      c.pause(PAUSES_WHEN_FULL);
+      return this.#put(frame) || undefined;
+    };
+    return this.#room.untilSync(attempt, options);
   }
 
   #put(frame: Uint8Array): boolean {
     const { length } = frame;
-    if (length > this.#pipe.geometry.maxFrameBytes) this.#refuseLength(length);
-    const claim = this.#open(length);
-    if (claim === undefined) return false;
-    if (length > 0) c.copy(this.#pipe.ring + claim.span.payload, frame, length);
-    this.#settle(claim, length, this.id);
-    return true;
+    if (length > this.#maxFrameBytes) this.#refuseLength(length);
+    if (--this.#untilTick <= 0) this.#tick();
+    const own = this.#free;
+    if (own === undefined) return this.#putSlowly(frame, length);
+    return own.write(frame, length, this.id) || (this.#makesWay() && own.write(frame, length, this.id));
   }
 
-  #open(length: number): Claim | undefined {
-    if (--this.#untilTick === 0) {
-      this.#untilTick = RELAX_EVERY;
-      this.#pipe.region.tick();
-    }
-    this.#assertOpen();
-    const claim = this.#tryOpen(length);
-    if (claim !== undefined || !this.#pace.isDue()) return claim;
-    this.#check();
-    this.#assertOpen();
-    return this.#tryOpen(length);
+  #putSlowly(frame: Uint8Array, length: number): boolean {
+    const write = (claim: Claim): true | undefined => {
+      if (!claim.write(frame, length, this.id)) return undefined;
+      this.#giveBack(claim);
+      return true;
+    };
+    return this.#withPlace(length, write) ?? false;
   }
 
-  #tryOpen(length: number): Claim | undefined {
-    const claim = this.#free;
-    if (claim === undefined) return this.#borrowAndOpen(length);
-    return claim.open(length) ? claim : undefined;
+  #reserveWith(claim: Claim, length: number): Reservation | undefined {
+    const offset = claim.open(length);
+    if (offset === undefined) return undefined;
+    if (claim === this.#own) this.#free = undefined;
+    const reservation = new Reservation(this.#pipe, offset, length, (committed) => {
+      this.#reservations.delete(reservation);
+      claim.settle(length, committed ? this.id : SKIPPED);
+      this.#giveBack(claim);
+    });
+    this.#reservations.add(reservation);
+    return reservation;
+  }
+
+  /** Runs `use` with this writer's own place or a borrowed one. If it gives a result, the place is left to it. */
+  #withPlace<T>(length: number, use: (claim: Claim) => T | undefined): T | undefined {
+    if (--this.#untilTick <= 0) this.#tick();
+    this.#assertOpen();
+    const attempt = (): T | undefined => {
+      const claim = this.#free ?? this.#borrow(length);
+      let result: T | undefined;
+      try {
+        result = claim && use(claim);
+      } finally {
+        if (claim !== undefined && result === undefined) this.#giveBack(claim);
+      }
+      return result;
+    };
+    return attempt() ?? (this.#makesWay() ? attempt() : undefined);
   }
 
   /** Looks for room first: taking a place and leaving it wakes those who wait for room, this writer included. */
-  #borrowAndOpen(length: number): Claim | undefined {
+  #borrow(length: number): Claim | undefined {
     const pipe = this.#pipe;
     const { region, geometry } = pipe;
     if (pipe.isEnded) throw pipe.refusal("ENDED");
@@ -200,15 +224,12 @@ export class Writer implements Handle {
     if (!this.#history.canReclaim(span.end - geometry.ringBytes)) return undefined;
     region.anchor(true);
     const slot = region.participants.tryJoin(WRITER, { flags: BORROWED });
-    if (slot === undefined) return this.#foundNoPlace();
-    const claim = this.#claimFor(slot);
-    let opened = false;
-    try {
-      opened = claim.open(length);
-    } finally {
-      if (!opened) region.participants.leave(slot);
-    }
-    return opened ? claim : undefined;
+    return slot === undefined ? this.#foundNoPlace() : this.#claimFor(slot);
+  }
+
+  #giveBack(claim: Claim): void {
+    if (claim !== this.#own) this.#pipe.region.participants.leave(claim.slot);
+    else if (!this.#closed && !this.#pipe.region.removed) this.#free = claim;
   }
 
   /** A borrowed place will come back; those of strong writers may never. */
@@ -227,9 +248,20 @@ export class Writer implements Handle {
     return new Claim(this.#pipe, this.#history, slot);
   }
 
-  #settle(claim: Claim, length: number, id: number): void {
-    claim.settle(length, id);
-    if (claim !== this.#own) this.#pipe.region.participants.leave(claim.slot);
+  #tick(): void {
+    const { region, settled, room } = this.#pipe;
+    this.#untilTick = RELAX_EVERY;
+    settled.relax();
+    room.relax();
+    region.tick();
+  }
+
+  /** With no room: about once a tick, repairs the dead who may be the cause. True if it looked. */
+  #makesWay(): boolean {
+    if (!this.#pace.isDue()) return false;
+    this.#check();
+    this.#assertOpen();
+    return true;
   }
 
   #check(): void {
@@ -245,7 +277,7 @@ export class Writer implements Handle {
 
   #checkFrame(frame: Uint8Array): void {
     if (!(frame instanceof Uint8Array)) checkValue(this.#pipe.region.subject, "a frame", frame, frameRule);
-    if (frame.length > this.#pipe.geometry.maxFrameBytes) this.#refuseLength(frame.length);
+    if (frame.length > this.#maxFrameBytes) this.#refuseLength(frame.length);
   }
 
   #refuseLength(length: number): never {

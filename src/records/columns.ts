@@ -45,20 +45,27 @@ export function fieldsOf(subject: string, type: Fixed<unknown>): readonly Field[
 }
 
 /** Copies one field out of each row as raw bits, so that four loops serve all ten kinds of number. */
-function gather(rows: DataView, first: number, step: number, count: number, size: number): ArrayBuffer {
+function gather(rows: ArrayBufferLike, first: number, step: number, count: number, size: number): ArrayBuffer {
   const buffer = new ArrayBuffer(count * size);
-  const out = new DataView(buffer);
+  const [start, stride] = [(first / size) | 0, (step / size) | 0];
+  // Each loop sees one class of array, or it would be many times slower.
   if (size === 8) {
-    for (let row = 0, at = first; row < count; row++, at += step) {
-      out.setInt32(8 * row, rows.getInt32(at, true), true);
-      out.setInt32(8 * row + 4, rows.getInt32(at + 4, true), true);
+    const [to, from] = [new Int32Array(buffer), new Int32Array(rows)];
+    for (let half = 0, at = 2 * start; half < 2 * count; half += 2, at += 2 * stride) {
+      const low = from[at] as number;
+      const high = from[at + 1] as number;
+      to[half] = low;
+      to[half + 1] = high;
     }
   } else if (size === 4) {
-    for (let row = 0, at = first; row < count; row++, at += step) out.setInt32(4 * row, rows.getInt32(at, true), true);
+    const [to, from] = [new Int32Array(buffer), new Int32Array(rows)];
+    for (let row = 0, at = start; row < count; row++, at += stride) to[row] = from[at] as number;
   } else if (size === 2) {
-    for (let row = 0, at = first; row < count; row++, at += step) out.setInt16(2 * row, rows.getInt16(at, true), true);
+    const [to, from] = [new Int16Array(buffer), new Int16Array(rows)];
+    for (let row = 0, at = start; row < count; row++, at += stride) to[row] = from[at] as number;
   } else {
-    for (let row = 0, at = first; row < count; row++, at += step) out.setInt8(row, rows.getInt8(at));
+    const [to, from] = [new Int8Array(buffer), new Int8Array(rows)];
+    for (let row = 0, at = start; row < count; row++, at += stride) to[row] = from[at] as number;
   }
   return buffer;
 }
@@ -86,7 +93,7 @@ export class Transposer<T> {
     for (const { name, offset, type } of this.#fields) {
       const Typed = TYPED_ARRAYS[type.kind];
       columns[name] = Typed
-        ? new Typed(gather(rows, from * step + offset, step, length, type.size))
+        ? new Typed(gather(rows.buffer, from * step + offset, step, length, type.size))
         : records?.map((record) => record[name as keyof T]);
     }
     return { length, columns: columns as Columns<T> };

@@ -9,14 +9,15 @@ const kind = numberedKind("multicast", "multicast buffer");
 /** A bounded ring with one writer and numbered consumers, each of which gets every value even if it starts late. */
 export class MulticastBuffer<T> extends RingHandle<T> {
   readonly consumerCount: number;
-  readonly #consumers: (Consumer | undefined)[];
+  // A plain member costs less to reach than a #private one.
+  private readonly consumers: (Consumer | undefined)[];
 
   /** Creates the buffer or joins it. `capacity` is any integer from 2. */
   constructor(name: string, type: Fixed<T>, capacity: number, consumerCount: number, options?: RegionOptions) {
     checkValue(subjectOf(kind, name), "consumerCount", consumerCount, integer(1, MAX_CONSUMERS));
     super(kind, name, type, { capacity, consumerCount }, options);
     this.consumerCount = consumerCount;
-    this.#consumers = Array.from({ length: consumerCount }, () => undefined);
+    this.consumers = Array.from({ length: consumerCount }, () => undefined);
   }
 
   /** How many values have been published. */
@@ -39,7 +40,7 @@ export class MulticastBuffer<T> extends RingHandle<T> {
    * IN_USE while another live handle has it.
    */
   consume(consumer: number): T | undefined {
-    const reader = (typeof consumer === "number" ? this.#consumers[consumer] : undefined) ?? this.#take(consumer);
+    const reader = (typeof consumer === "number" ? this.consumers[consumer] : undefined) ?? this.#take(consumer);
     return reader.get() ? this.decode(reader.port.view) : undefined;
   }
 
@@ -58,12 +59,12 @@ export class MulticastBuffer<T> extends RingHandle<T> {
   #take(consumer: number): Consumer {
     this.#check(consumer);
     const reader = new Consumer(this.ring, consumer);
-    this.#consumers[consumer] = reader;
+    this.consumers[consumer] = reader;
     return reader;
   }
 
   #refuseFull(): never {
-    const positions = this.#consumers.map((_, consumer) => this.readPosition(consumer));
+    const positions = this.consumers.map((_, consumer) => this.readPosition(consumer));
     throw this.ring.region.error(
       "FULL",
       `consumer ${positions.indexOf(Math.min(...positions))} has ${this.capacity} values unread, which is all the ` +

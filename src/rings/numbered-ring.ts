@@ -57,7 +57,7 @@ export class Consumer {
 
   /** Moves the next value into the port's scratch. */
   get(): boolean {
-    const result = c.photonGet(this.port.address, this.port.scratch);
+    const result = c.photonGetScratch(this.port.address);
     return result === DONE || this.#getSlowly(result);
   }
 
@@ -69,7 +69,7 @@ export class Consumer {
     ring.region.assertUsable();
     if (result === STOPPED) {
       port.allow(Number.MAX_SAFE_INTEGER, ring.checked(c.load64(ring.cursors.joins), "join count"));
-      result = c.photonGet(port.address, port.scratch);
+      result = c.photonGetScratch(port.address);
     }
     if (result === DONE || result === EMPTY) return result === DONE;
     throw ring.region.corrupt(`the unread value at position ${port.position} was overwritten`);

@@ -1,4 +1,6 @@
 import {
+  type Address,
+  c,
   checkOptions,
   checkValue,
   type Handle,
@@ -12,6 +14,7 @@ import {
   within,
 } from "../core/index.ts";
 import { type Config, configFor, MAX_CAPACITY, mismatchWith } from "../photon/options.ts";
+import { DONE } from "../photon/port.ts";
 import type { Ring } from "../photon/ring.ts";
 import { Writer } from "../photon/writer.ts";
 import type { Fixed } from "../schema/index.ts";
@@ -36,7 +39,12 @@ export abstract class RingHandle<T> implements Handle {
   readonly name: string;
   readonly capacity: number;
   protected readonly ring: Ring;
-  readonly #access: Access<T>;
+  // The hot path's members are plain ones, which cost less to reach than #private ones.
+  private readonly write: Access<T>["write"];
+  private readonly read: Access<T>["read"];
+  /** Where values are encoded, while this handle is the writer. */
+  private outbox: DataView | undefined;
+  private writerPort: Address = 0;
   #writer: Writer | undefined;
 
   constructor(kind: Kind<Config, Ring>, name: string, type: Fixed<T>, shape: RingShape, options?: RegionOptions) {
@@ -55,7 +63,8 @@ export abstract class RingHandle<T> implements Handle {
       mismatchWith(config, stored, {}) ?? shapeMismatch(config, shape);
     this.name = name;
     this.capacity = capacity;
-    this.#access = accessOf(type);
+    this.write = accessOf(type).write;
+    this.read = accessOf(type).read;
     this.ring = openRegion(kind, name, { options, create, mismatch }).engine;
   }
 
@@ -74,34 +83,41 @@ export abstract class RingHandle<T> implements Handle {
 
   /** False if there is no room. */
   protected put(value: T): boolean {
-    const writer = this.#writer ?? this.#becomeWriter();
-    const { port } = writer;
+    const view = this.outbox ?? this.#becomeWriter();
     try {
-      this.#access.write(port.view, 0, value);
+      this.write(view, 0, value);
     } catch (error) {
       throw within(this.ring.region.subject, error);
     }
-    return writer.put(port.scratch);
+    const result = c.photonPutScratch(this.writerPort);
+    return result === DONE || this.#finishPut(result);
   }
 
   protected decode(view: DataView): T {
     try {
-      return this.#access.read(view, 0);
+      return this.read(view, 0);
     } catch (error) {
       throw within(this.ring.region.subject, error);
     }
   }
 
-  #becomeWriter(): Writer {
+  #finishPut(result: number): boolean {
+    const writer = this.#writer as Writer;
+    return writer.finishPut(result, writer.port.scratch);
+  }
+
+  #becomeWriter(): DataView {
     const { region } = this.ring;
     region.assertUsable();
     const writer = new Writer(this.ring);
     const close = (): void => {
-      this.#writer = undefined;
+      this.outbox = undefined;
       writer.close();
     };
     region.attach({ close, removed: () => writer.port.stop() });
     this.#writer = writer;
-    return writer;
+    this.writerPort = writer.port.address;
+    this.outbox = writer.port.view;
+    return this.outbox;
   }
 }

@@ -25,15 +25,16 @@ const tokenRule: Rule = {
 
 /** A lossy ring with one writer, read with plain tokens. Readers register nothing and hold nobody back. */
 export class SpmsRing<T> extends RingHandle<T> {
-  readonly #port: Port;
+  // Plain members cost less to reach than #private ones.
+  private readonly port: Port;
   /** Where the port stands, so that a run of reads with one token needs no seek. */
-  #position = 0;
+  private position = 0;
 
   /** Creates the ring or joins it. `capacity` is any integer from 2. */
   constructor(name: string, type: Fixed<T>, capacity: number, options?: RegionOptions) {
     super(kind, name, type, { capacity, consumerCount: 0 }, options);
-    this.#port = this.ring.port({ guard: this.ring.cursors.joins });
-    this.ring.region.attach({ close: () => this.#port.stop() });
+    this.port = this.ring.port({ guard: this.ring.cursors.joins });
+    this.ring.region.attach({ close: () => this.port.stop() });
   }
 
   /** Nothing has been published. */
@@ -63,11 +64,11 @@ export class SpmsRing<T> extends RingHandle<T> {
 
   /** A copy of the token's next item, or of the oldest if that one is gone. Moves the token, and never waits. */
   readNext(token: ReadToken): T | undefined {
-    const port = this.#port;
-    if (token?.position !== this.#position) this.#seek(this.#positionOf(token));
-    const result = c.photonGet(port.address, port.scratch);
+    const port = this.port;
+    if (token?.position !== this.position) this.#seek(this.#positionOf(token));
+    const result = c.photonGetScratch(port.address);
     if (result !== DONE && !this.#getSlowly(result, token)) return undefined;
-    token.position = ++this.#position;
+    token.position = ++this.position;
     return this.decode(port.view);
   }
 
@@ -77,16 +78,16 @@ export class SpmsRing<T> extends RingHandle<T> {
   }
 
   #seek(position: number): void {
-    this.#position = position;
-    this.#port.seek(position);
+    this.position = position;
+    this.port.seek(position);
   }
 
   #getSlowly(first: number, token: ReadToken): boolean {
     const { ring, capacity } = this;
-    const port = this.#port;
-    for (let result = first, laps = 0; result !== DONE; result = c.photonGet(port.address, port.scratch)) {
+    const port = this.port;
+    for (let result = first, laps = 0; result !== DONE; result = c.photonGetScratch(port.address)) {
       if (result === EMPTY) ring.region.tickIfDue();
-      const [position, head] = [this.#position, this.head];
+      const [position, head] = [this.position, this.head];
       if ((result === EMPTY && position <= head) || laps === MAX_LAPS) return false;
       if (result === EMPTY) {
         // The token comes from an earlier ring of this name.
@@ -96,12 +97,12 @@ export class SpmsRing<T> extends RingHandle<T> {
         this.#positionOf(token);
         // Further each time, or a fast writer would overtake it for ever.
         this.#seek(Math.max(head - Math.ceil(capacity / 2 ** laps++), position + 1));
-        token.lost += this.#position - position;
+        token.lost += this.position - position;
       } else {
         if (position === Number.MAX_SAFE_INTEGER) this.#seek(Math.max(head - capacity, 0));
         port.allow(Number.MAX_SAFE_INTEGER, ring.checked(c.load64(ring.cursors.joins), "join count"));
       }
-      token.position = this.#position;
+      token.position = this.position;
     }
     return true;
   }
