@@ -2,13 +2,19 @@ import { buildLibrary, CompileError } from "./compile.ts";
 import { stampOfBundle, unpackLibrary, writeEmbedded } from "./embedded.ts";
 import { packed } from "./packed.ts";
 import { libraryFileName, objectionTo, stampOfSources } from "./stamp.ts";
+import { cacheFolders, storeLibrary } from "./store.ts";
 import { checkRuntime, isFile, nodeFs, platformName } from "./system.ts";
+
+// A CommonJS or bytecode bundle wraps this module in a function, and keeps the path that it had when it was bundled.
+// @ts-expect-error: only there does the name exist
+// biome-ignore lint/complexity/noArguments: it is how the wrapper shows
+const isWrapped = typeof arguments === "object";
 
 /** The package's folder, or undefined inside somebody's bundle, whose neighbours are not ours to load. */
 function packageRoot(): string | undefined {
-  const { 1: root } = /^(.*)\/(?:ffi\/locate\.ts|lib\/shmbus\.\w+\.js)$/.exec(import.meta.path) ?? [];
-  // A CommonJS or bytecode bundle has the path that this file had when it was bundled.
-  return root !== undefined && import.meta.path in require.cache ? root : undefined;
+  if (packed?.root !== undefined) return packed.root;
+  const [, root] = /^(.*)\/(?:ffi\/locate\.ts|lib\/shmbus\.\w+\.js)$/.exec(import.meta.path) ?? [];
+  return isWrapped ? undefined : root;
 }
 
 function namedLibrary(name: string, root: string | undefined): string {
@@ -27,10 +33,11 @@ function fits(path: string, stamp: string): boolean {
 }
 
 function tarballLibrary(root: string, stamp: string): string {
-  const platform = platformName();
-  const prebuilt = `${root}/prebuilt/${libraryFileName(platform, stamp)}`;
+  const prebuilt = `${root}/prebuilt/${libraryFileName(platformName(), stamp)}`;
   if (fits(prebuilt, stamp)) return prebuilt;
-  return packed?.byPlatform[platform] ? unpackLibrary() : buildLibrary(root, stamp);
+  if (!isFile(prebuilt)) return buildLibrary(root, stamp);
+  // The package may be on a file system that is mounted noexec.
+  return storeLibrary(cacheFolders(), stamp, (draft) => nodeFs().copyFileSync(prebuilt, draft));
 }
 
 function sourceLibrary(root: string): string {

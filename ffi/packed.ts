@@ -5,5 +5,10 @@ export interface Libraries {
   readonly byPlatform: Readonly<Record<string, string>>;
 }
 
-/** The libraries of the tarball. scripts/package.ts fills this in as it bundles. */
-export const packed: Libraries | undefined = undefined;
+interface Packed extends Libraries {
+  /** The package's folder, in the precompiled module, which is never bundled and so carries no library. */
+  readonly root?: string;
+}
+
+/** Only in the tarball: scripts/package/code.ts fills this in as it bundles. */
+export const packed: Packed | undefined = undefined;

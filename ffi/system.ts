@@ -25,8 +25,8 @@ export function checkRuntime(): void {
   if (!["linux", "darwin"].includes(process.platform) || !["x64", "arm64"].includes(process.arch)) {
     throw new Error(`it runs on Linux and macOS, on x64 and arm64, and this is ${process.platform}-${process.arch}`);
   }
-  if (Bun.semver.order(Bun.version, OLDEST_BUN) < 0) {
-    throw new Error(`it needs Bun ${OLDEST_BUN} or later and this is ${Bun.version}; run "bun upgrade"`);
+  if (Bun.semver.order(process.versions.bun, OLDEST_BUN) < 0) {
+    throw new Error(`it needs Bun ${OLDEST_BUN} or later and this is ${process.versions.bun}; run "bun upgrade"`);
   }
 }
 

@@ -4,4 +4,4 @@ PACKED = $(if $(ZIG),$(PLATFORMS:%=build/platforms/%.so),build/libshmbus.so)
 
 .PHONY: package
 package: $(PACKED) node_modules/.installed
-	@$(BUN) scripts/package.ts "$(DIST)" $(PACKED)
+	@$(BUN) scripts/package/main.ts "$(DIST)" $(PACKED)

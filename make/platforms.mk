@@ -39,4 +39,4 @@ test-arm64: setup $(ARM64_BUN) build/arm64/libshmbus.so build/arm64/libshmbus-st
 	SHMBUS_TEST_PREFIX="$(ARM64_QEMU)" SHMBUS_TEST_SLOWDOWN=$(ARM64_SLOWDOWN) $(ARM64_QEMU) $(ARM64_BUN) test $(ONLY)
 
 test-musl: setup
-	$(BUN) test test/ffi/musl.test.ts
+	$(BUN) test test/ffi/platforms.test.ts

@@ -1,12 +1,13 @@
-// usage: bun scripts/package.ts OUT_DIR LIBRARY...     (through "make package")
+// usage: bun scripts/package/main.ts OUT_DIR LIBRARY...     (through "make package")
 // A library is build/platforms/<platform>.so, or build/libshmbus.so for this machine.
 import { chmodSync, cpSync, existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { basename, join, resolve } from "node:path";
-import { encodeLibrary } from "../ffi/embedded.ts";
-import type { Libraries } from "../ffi/packed.ts";
-import { libraryFileName, stampOfSources } from "../ffi/stamp.ts";
-import { platformName } from "../ffi/system.ts";
+import { encodeLibrary } from "../../ffi/embedded.ts";
+import type { Libraries } from "../../ffi/packed.ts";
+import { libraryFileName, stampOfSources } from "../../ffi/stamp.ts";
+import { platformName } from "../../ffi/system.ts";
+import { writeCode } from "./code.ts";
 
 type Target = string | Record<string, string>;
 interface Manifest {
@@ -16,7 +17,7 @@ interface Manifest {
   readonly bin?: Record<string, string>;
 }
 
-const ROOT = resolve(import.meta.dir, "..");
+const ROOT = resolve(import.meta.dir, "../..");
 const COPIED = ["LICENSE", "README.md", "c", "include"];
 const OUTSIDE_BUN = "./lib/needs-bun.js";
 
@@ -35,45 +36,6 @@ function stageLibraries(stage: string, paths: string[]): Libraries {
     byPlatform[platform] = encodeLibrary(path);
   }
   return { stamp, byPlatform };
-}
-
-/**
- * Bundles all entry points together, so that they share one copy of each module, and gives each one's new path.
- * ffi/locate.ts knows its package by these file names.
- */
-async function stageCode(stage: string, sources: string[], libraries: Libraries): Promise<Map<string, string>> {
-  const result = await Bun.build({
-    entrypoints: sources.map((source) => join(ROOT, source)),
-    root: ROOT,
-    outdir: join(stage, "lib"),
-    naming: { entry: "shmbus.[hash].js", chunk: "shmbus.[hash].js" },
-    target: "bun",
-    packages: "external",
-    splitting: true,
-    // Names stay, for stack traces and for what console.log shows of a handle.
-    minify: { whitespace: true, syntax: true },
-    sourcemap: "linked",
-    plugins: [
-      {
-        name: "packed libraries",
-        setup(build) {
-          const contents = `export const packed = ${JSON.stringify(libraries)};`;
-          build.onLoad({ filter: /\/ffi\/packed\.ts$/ }, () => ({ contents, loader: "js" }));
-          build.onLoad({ filter: /\/build\/embedded\.js$/ }, () => ({ contents: "export {};", loader: "js" }));
-        },
-      },
-    ],
-    metafile: true,
-  });
-  const outputs = Object.entries(result.metafile?.outputs ?? {});
-  cpSync(join(ROOT, "ffi/needs-bun.js"), join(stage, OUTSIDE_BUN));
-  return new Map(
-    sources.map((source) => {
-      const found = outputs.find(([, { entryPoint }]) => entryPoint && resolve(entryPoint) === join(ROOT, source));
-      if (found === undefined) throw new Error(`the bundler wrote nothing for ${source}`);
-      return [source, `./lib/${basename(found[0])}`];
-    }),
-  );
 }
 
 /** "make lint" checks the types; this only writes them down. */
@@ -106,11 +68,18 @@ async function stagePackage(stage: string, manifest: Manifest, libraryPaths: str
   for (const name of COPIED) {
     if (existsSync(join(ROOT, name))) cpSync(join(ROOT, name), join(stage, name), { recursive: true });
   }
+  cpSync(join(ROOT, "ffi/needs-bun.js"), join(stage, OUTSIDE_BUN));
   const libraries = stageLibraries(stage, libraryPaths);
   const modules = Object.values(manifest.exports).flatMap((target) => sourceOf(target) ?? []);
   const programs = Object.entries(manifest.bin ?? {});
   const [built] = await Promise.all([
-    stageCode(stage, [...modules, ...programs.map(([, source]) => source)], libraries),
+    writeCode(
+      ROOT,
+      join(stage, "lib"),
+      modules,
+      programs.map(([, source]) => source),
+      libraries,
+    ),
     stageTypes(stage, modules),
   ]);
 
@@ -118,9 +87,9 @@ async function stagePackage(stage: string, manifest: Manifest, libraryPaths: str
     const source = sourceOf(target);
     if (source === undefined) return [name, target];
     const types = `./${join("types", source.replace(/\.ts$/, ".d.ts"))}`;
-    return [name, { types, bun: built.get(source), default: OUTSIDE_BUN }];
+    return [name, { types, bun: `./lib/${built.get(source)}`, default: OUTSIDE_BUN }];
   });
-  const bin = programs.map(([name, source]) => [name, built.get(source) as string] as const);
+  const bin = programs.map(([name, source]) => [name, `./lib/${built.get(source)}`] as const);
   for (const [, path] of bin) chmodSync(join(stage, path), 0o755);
   const published = {
     ...manifest,

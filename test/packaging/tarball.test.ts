@@ -1,0 +1,176 @@
+import { beforeAll, describe, expect, test } from "bun:test";
+import { existsSync, readdirSync, readFileSync, renameSync, rmSync, statSync } from "node:fs";
+import { join } from "node:path";
+import { platformName } from "../../ffi/system.ts";
+import manifest from "../../package.json";
+import { BUN, ROOT, sandbox } from "../support/sandbox.ts";
+import {
+  compile,
+  EMULATED,
+  expectAnswer,
+  HAS_ZIG,
+  make,
+  NO_COMPILER,
+  PATIENCE_MS,
+  PROGRAM,
+  run,
+  scratch,
+} from "./project.ts";
+
+const box = sandbox();
+const folder = scratch();
+const TARBALL = `shmbus-${manifest.version}.tgz`;
+const MODULES = Object.entries(manifest.exports).flatMap(([name, target]) => {
+  const source = target.bun ?? target;
+  return source.endsWith(".ts") ? [[`shmbus${name.slice(1)}`, join(ROOT, source)]] : [];
+});
+/** Makes the package take this for another release of Bun. */
+const OTHER_BUN = 'Object.defineProperty(process, "revision", { value: "another" });';
+
+async function pack(...settings) {
+  const dist = folder();
+  const said = await make("package", `DIST=${dist}`, ...settings);
+  const project = folder(PROGRAM);
+  await run([...BUN, "add", "--prefer-offline", join(dist, TARBALL)], project, NO_COMPILER);
+  return { said, tarball: join(dist, TARBALL), project, installed: join(project, "node_modules/shmbus") };
+}
+
+function platformsIn(installed) {
+  return readdirSync(join(installed, "prebuilt"))
+    .map((name) => /^libshmbus-(.*)-\w+\.so$/.exec(name)[1])
+    .sort();
+}
+
+describe.skipIf(EMULATED)("the tarball (not under an emulator)", () => {
+  let tarball, project, installed;
+  const evaluate = async (code, env = {}) =>
+    JSON.parse(await run([...BUN, "-e", code], project, { ...NO_COMPILER, SHMBUS_DIR: box.dir, ...env }));
+
+  beforeAll(async () => {
+    ({ tarball, project, installed } = await pack());
+  }, PATIENCE_MS);
+
+  test("works with no compiler, and writes nothing", async () => {
+    const cache = folder();
+    await expectAnswer(box, [...BUN, "main.ts"], project, { ...NO_COMPILER, XDG_CACHE_HOME: cache, TMPDIR: cache });
+    expect(readdirSync(cache).filter((name) => name.startsWith("shmbus"))).toEqual([]);
+    expect(existsSync(join(installed, "build"))).toBe(false);
+  });
+
+  test("works on a Bun that its bytecode does not fit", async () => {
+    const preload = join(folder({ "other.js": OTHER_BUN }), "other.js");
+    await expectAnswer(box, [...BUN, "--preload", preload, "main.ts"], project, NO_COMPILER);
+  });
+
+  test("is under 2 MiB, has no install script, and does not name this checkout", () => {
+    expect(statSync(tarball).size).toBeLessThan(2 * 1024 * 1024);
+    expect(JSON.parse(readFileSync(join(installed, "package.json"), "utf8")).scripts).toBeUndefined();
+    const paths = new Bun.Glob("**").scanSync({ cwd: installed, absolute: true });
+    expect([...paths].filter((path) => readFileSync(path).includes(`${ROOT}/`))).toEqual([]);
+  });
+
+  test.skipIf(!HAS_ZIG)("has a library for every platform, and needs no glibc after 2.17 (needs zig)", () => {
+    const linux = ["linux-arm64-gnu", "linux-arm64-musl", "linux-x64-gnu", "linux-x64-musl"];
+    expect(platformsIn(installed)).toEqual(["darwin-arm64", "darwin-x64", ...linux]);
+    for (const name of readdirSync(join(installed, "prebuilt"))) {
+      const bytes = readFileSync(join(installed, "prebuilt", name));
+      const [darwin, arm] = [name.includes("darwin"), name.includes("arm64")];
+      const machine = darwin ? bytes.readUInt32LE(4) : bytes.readUInt16LE(18);
+      expect([name, machine]).toEqual([name, darwin ? (arm ? 0x100000c : 0x1000007) : arm ? 183 : 62]);
+      const versions = [...bytes.toString("latin1").matchAll(/GLIBC_2\.(\d+)/g)].map((match) => Number(match[1]));
+      expect([name, versions.length > 0]).toEqual([name, name.includes("gnu")]);
+      expect(Math.max(...versions)).toBeLessThanOrEqual(17);
+    }
+  });
+
+  test("passes publint", async () => {
+    await run([...BUN, "--bun", "x", "publint", "run", "--strict", tarball], ROOT);
+  });
+
+  test("type-checks in a strict project", async () => {
+    const compilerOptions = {
+      strict: true,
+      exactOptionalPropertyTypes: true,
+      noUncheckedIndexedAccess: true,
+      noEmit: true,
+      module: "nodenext",
+      target: "esnext",
+      types: [],
+    };
+    await Bun.write(join(project, "tsconfig.json"), JSON.stringify({ compilerOptions, files: ["typed.ts"] }));
+    await Bun.write(
+      join(project, "typed.ts"),
+      `${MODULES.map(([name], index) => `export * as module${index} from "${name}";`).join("\n")}
+      import { f64, type Infer, photon, ShmError, struct, u64 } from "shmbus";
+      const Tick = struct({ price: f64, at: u64 });
+      using channel: photon.Channel<Infer<typeof Tick>> = photon.channel("ticks", Tick);
+      export const at: bigint = (await channel.subscribe().recv()).at;
+      // @ts-expect-error: a price is a number
+      channel.publisher().publish({ price: "1", at });
+      // @ts-expect-error: there is no such code
+      new ShmError("NONSENSE", "");`,
+    );
+    await run([...BUN, join(ROOT, "node_modules/typescript/bin/tsc")], project);
+  });
+
+  test.each([
+    ["its bytecode", "", "precompiled.cjs"],
+    ["its plain modules", OTHER_BUN, "shmbus."],
+  ])("from %s, exports what the source does and loads no other package", async (_, prelude, loaded) => {
+    const names = (module) => Object.entries(module).map(([name, value]) => [name, Object.keys(value).sort()]);
+    const found = await evaluate(`${prelude}
+      const shmbus = await import("shmbus");
+      shmbus.photon.channel("x", shmbus.f64).close();
+      const files = Object.keys(require.cache).filter((path) => path.includes("node_modules"));
+      const exported = [];
+      for (const [name] of ${JSON.stringify(MODULES)}) exported.push((${names})(await import(name)));
+      console.log(JSON.stringify({ files, exported }));`);
+    expect(found.files.filter((path) => !path.startsWith(`${installed}/lib/`))).toEqual([]);
+    expect(found.files.filter((path) => !path.includes("entry")).at(-1)).toStartWith(`${installed}/lib/${loaded}`);
+    expect(found.exported).toEqual(await Promise.all(MODULES.map(async ([, source]) => names(await import(source)))));
+  });
+
+  test("tells Node.js that it needs Bun (needs node)", async () => {
+    const code = 'await import("shmbus").catch((error) => console.log(error.code, error.message))';
+    expect(await run(["node", "--input-type=module", "-e", code], project)).toMatch(/^UNSUPPORTED .*needs Bun/);
+  });
+
+  describe("in a user's build, with the project gone", () => {
+    async function withoutProject(action) {
+      renameSync(project, `${project} away`);
+      try {
+        await action();
+      } finally {
+        renameSync(`${project} away`, project);
+      }
+    }
+
+    test.each([[[]], [["--minify", "--bytecode"]]])("an executable %j runs, and unpacks one file", async (flags) => {
+      const [home, cache, temporary] = [await compile(project, folder(), flags), folder(), folder()];
+      const env = { ...NO_COMPILER, XDG_CACHE_HOME: cache, TMPDIR: temporary };
+      await withoutProject(() => Promise.all([1, 2, 3].map(() => expectAnswer(box, ["./app"], home, env))));
+      expect([readdirSync(home), readdirSync(temporary)]).toEqual([["app"], []]);
+      expect(readdirSync(join(cache, "shmbus"))).toEqual([expect.stringContaining(platformName())]);
+      rmSync(join(home, "app"));
+    });
+
+    test.each([[[]], [["--format=cjs"]]])("a bundle %j is one file that runs", async (flags) => {
+      const out = folder();
+      for (const name of ["main", "worker"]) {
+        await run([...BUN, "build", "--target=bun", ...flags, `${name}.ts`, `--outfile=${out}/${name}.js`], project);
+      }
+      const env = { ...NO_COMPILER, XDG_CACHE_HOME: folder(), WORKER: "./worker.js" };
+      await withoutProject(() => expectAnswer(box, [...BUN, "main.js"], out, env));
+    });
+  });
+
+  test("without zig has this machine's library alone, says so, and is built elsewhere at first use", async () => {
+    const { said, project, installed } = await pack("ZIG=");
+    expect(said).toContain("this machine's library alone");
+    expect(platformsIn(installed)).toEqual([platformName()]);
+    await expectAnswer(box, [...BUN, "main.ts"], project, NO_COMPILER);
+
+    rmSync(join(installed, "prebuilt"), { recursive: true });
+    await expectAnswer(box, [...BUN, "main.ts"], project);
+  });
+});
