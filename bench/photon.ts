@@ -52,7 +52,25 @@ export function spinningRoundTrip(stage: Stage<unknown>, name: string, timed = f
   return { count: 5000, run: stage.side === 1 ? pong : timed ? pingTimed : ping };
 }
 
+export function blockingRoundTrip(stage: Stage<unknown>, name: string): Variant {
+  const { publisher, subscriber } = link(stage, name);
+  const sent = message();
+  const wait = { strategy: "spin" } as const;
+  const ping = (count: number): void => {
+    for (let i = 0; i < count; i++) {
+      sent.a = i + 0.5;
+      publisher.publish(sent);
+      check(subscriber.recvSync(wait).a === sent.a, "round trip");
+    }
+  };
+  const pong = (count: number): void => {
+    for (let i = 0; i < count; i++) publisher.publish(subscriber.recvSync(wait));
+  };
+  return { count: 5000, run: stage.side === 0 ? ping : pong };
+}
+
 export const roundTrip = (stage: Stage) => ({
+  blocking: blockingRoundTrip(stage, "blocking"),
   floor: floorRoundTrip(stage),
   ours: spinningRoundTrip(stage, "plain"),
   timed: spinningRoundTrip(stage, "timed", true),
@@ -252,9 +270,10 @@ function withinFloor(measure: string, ours: number[], floor: number[], factor: n
 
 export const benchmarks: Benchmarks = {
   async "photon/round-trip"() {
-    const { floor, ours, timed } = await duel(import.meta.path, roundTrip, { rounds: 100, warmUp: 30 });
+    const { floor, ours, blocking, timed } = await duel(import.meta.path, roundTrip, { rounds: 100, warmUp: 30 });
     return [
-      withinFloor("photon round trip, spinning", ours.ns, floor.ns, 1.1, 30),
+      withinFloor('photon round trip, recvSync with "spin"', blocking.ns, floor.ns, 1.1, 30),
+      withinFloor("photon round trip, spinning on tryRecvInto", ours.ns, floor.ns, 1.1, 30),
       { measure: "the same, each timed (includes a clock reading)", ours: spread(timed.samples) },
     ];
   },

@@ -20,6 +20,8 @@ typedef struct {
   uint64_t cell;  /* the cell it owns plus one, or 0 */
   uint64_t *first_word, *last_word, word_step;
   uint64_t quick_words; /* `words` if the ring is stamped and a value is at most SHORT words, or 0 */
+  uint64_t sink[3];     /* where a cursor that is not to be shared points */
+  uint64_t scratch[];
 } port;
 
 enum { DONE = 0, DONE_WAKE = 1, EMPTY = -1, STOPPED = -2, LAPPED = -3, RACED = -4, NO_CELL = -5, DAMAGED = -6 };
@@ -36,22 +38,22 @@ INLINE uint64_t *word_after(port *p) { return p->word == p->last_word ? p->first
 /* For speed, put_stamped and get are compiled once for each short size, and do their loads before their
  * stores: where speculative store bypass is off, as in many VMs, a load waits for each earlier store's address. */
 enum { SHORT = 7 };
-#define FOR_SHORT_SIZES(call) \
-  switch (p->quick_words) { \
-    case 1: return call(1); \
-    case 2: return call(2); \
-    case 3: return call(3); \
-    case 4: return call(4); \
-    case 5: return call(5); \
-    case 6: return call(6); \
-    case 7: return call(7); \
-  }
+#define EACH_SHORT_SIZE(define) define(1) define(2) define(3) define(4) define(5) define(6) define(7)
+#define CALL_FOR_SIZE(step, ...) \
+  (p->quick_words & 4   ? (p->quick_words & 2 ? (p->quick_words & 1 ? step##7(__VA_ARGS__) : step##6(__VA_ARGS__))  \
+                                              : (p->quick_words & 1 ? step##5(__VA_ARGS__) : step##4(__VA_ARGS__))) \
+   : p->quick_words & 2 ? (p->quick_words & 1 ? step##3(__VA_ARGS__) : step##2(__VA_ARGS__))                        \
+                        : (p->quick_words & 1 ? step##1(__VA_ARGS__) : step##any(__VA_ARGS__)))
+
+/* How many cells ahead a publisher asks for its cache lines, so that a stream does not wait for each. */
+enum { PREFETCH_CELLS = 8 };
 
 /* `words` is a constant up to SHORT, or 0 for any size. */
 INLINE int32_t put_stamped(port *p, const uint64_t *from, size_t words) {
   uint64_t position = p->position, *cell = p->word, *next = word_after(p), *head = p->head, held[SHORT];
   uint32_t *signal = p->signal;
   if (UNLIKELY(position >= p->limit || LOAD(p->guard) != p->guard_seen)) return STOPPED;
+  if (words > 0 && position + PREFETCH_CELLS < p->limit) PREFETCH_TO_WRITE((uintptr_t)cell + 64 * PREFETCH_CELLS);
   UNROLLED for (size_t i = 0; i < words; i++) held[i] = LOAD_PAYLOAD(from + i);
   STORE(cell, 2 * position + 1);
   FENCE_RELEASE(); /* a reader that copies any new byte sees the odd stamp after its acquire fence */
@@ -111,11 +113,10 @@ static NOT_INLINE int32_t put_any(port *p, const uint64_t *from) {
   return p->entries ? put_cell(p, from) : put_stamped(p, from, 0);
 }
 
-INLINE int32_t put(port *p, const uint64_t *from) {
-#define PUT(words) put_stamped(p, from, words)
-  FOR_SHORT_SIZES(PUT)
-  return put_any(p, from);
-}
+#define DEFINE_PUT(words) \
+  static NOT_INLINE int32_t put_##words(port *p, const uint64_t *from) { return put_stamped(p, from, words); }
+EACH_SHORT_SIZE(DEFINE_PUT)
+INLINE int32_t put(port *p, const uint64_t *from) { return CALL_FOR_SIZE(put_, p, from); }
 
 /* The guard is read after the stamp or entry, so a successor's message is never taken before its
  * predecessor's end of stream is seen. */
@@ -143,16 +144,30 @@ INLINE int32_t get_sized(port *p, uint64_t *to, size_t words, bool reports) {
 
 static NOT_INLINE int32_t get_any(port *p, uint64_t *to, bool reports) { return get_sized(p, to, 0, reports); }
 
-INLINE int32_t get(port *p, uint64_t *to, bool reports) {
-#define GET(words) get_sized(p, to, words, reports)
-  FOR_SHORT_SIZES(GET)
-  return get_any(p, to, reports);
-}
+#define DEFINE_GET(words) \
+  static NOT_INLINE int32_t get_##words(port *p, uint64_t *to, bool reports) { return get_sized(p, to, words, reports); }
+EACH_SHORT_SIZE(DEFINE_GET)
+INLINE int32_t get(port *p, uint64_t *to, bool reports) { return CALL_FOR_SIZE(get_, p, to, reports); }
+
+/* The same steps on the scratch that follows the port. One double is the cheapest argument to pass. */
+INLINE port *port_at(double address) { return (port *)(uintptr_t)TO_WORD(address); }
+EXPORT int32_t shmbus_photon_put_scratch(double at) { return put(port_at(at), port_at(at)->scratch); }
+EXPORT int32_t shmbus_photon_get_scratch(double at) { return get(port_at(at), port_at(at)->scratch, true); }
 
 EXPORT int32_t shmbus_photon_put(port *p, const uint64_t *from) { return put(p, from); }
 EXPORT int32_t shmbus_photon_get(port *p, uint64_t *to) { return get(p, to, true); }
 
-/* Both return how many messages moved, and leave the waking to the caller. */
+/* Stays in C for up to `polls` looks, which answers a little sooner than a loop around the call does. */
+EXPORT int32_t shmbus_photon_await_scratch(double at, int32_t polls) {
+  int32_t result;
+  port *p = port_at(at);
+  uint64_t *word = p->word, seen = LOAD_RELAXED(word);
+  if ((result = get(p, p->scratch, true)) != EMPTY) return result;
+  while (LOAD_RELAXED(word) == seen && --polls > 0) continue;
+  return get(p, p->scratch, true);
+}
+
+/* Both return how many messages moved, and leave the waking and the cursor to the caller. */
 EXPORT int32_t shmbus_photon_put_many(port *p, const uint64_t *from, int32_t count) {
   int32_t done = 0;
   while (done < count && put(p, from + done * p->words) >= DONE) done++;
@@ -162,7 +177,6 @@ EXPORT int32_t shmbus_photon_put_many(port *p, const uint64_t *from, int32_t cou
 EXPORT int32_t shmbus_photon_get_many(port *p, uint64_t *to, int32_t count) {
   int32_t done = 0;
   while (done < count && get(p, to + done * p->words, false) == DONE) done++;
-  if (done > 0) STORE(p->cursor, p->position);
   return done;
 }
 

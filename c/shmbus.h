@@ -15,6 +15,11 @@
 #define INLINE static inline __attribute__((always_inline))
 #define NOT_INLINE __attribute__((noinline))
 #define UNROLLED _Pragma("GCC unroll 8")
+#ifdef __x86_64__
+#define PREFETCH_TO_WRITE(address) __asm__("prefetchw (%0)" : : "r"(address))
+#else
+#define PREFETCH_TO_WRITE(address) __builtin_prefetch((void *)(address), 1)
+#endif
 #define UNLIKELY(condition) __builtin_expect(!!(condition), 0)
 
 /* The test build turns every shared access into a point where a process can be killed or paused. */

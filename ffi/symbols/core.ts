@@ -67,6 +67,9 @@ export const coreSymbols = {
   // c/photon.c
   photonPut: fn("i32", "ptr", "ptr"),
   photonGet: fn("i32", "ptr", "ptr"),
+  photonPutScratch: fn("i32", "f64"),
+  photonGetScratch: fn("i32", "f64"),
+  photonAwaitScratch: fn("i32", "f64", "i32"),
   photonPutMany: fn("i32", "ptr", "ptr", "i32"),
   photonGetMany: fn("i32", "ptr", "ptr", "i32"),
   photonTake: fn("bool", "ptr", "i32"),

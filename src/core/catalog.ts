@@ -7,14 +7,7 @@ import { hasMagic } from "./region/header.ts";
 import { Image, type Place, takeGate, unlink } from "./region/image.ts";
 import { type Inspection, kinds, type ParticipantDetails, type Placement } from "./region/kind.ts";
 import { Flags, Lock, State } from "./region/layout.ts";
-import {
-  BELL_PREFIX,
-  DRAFT_PREFIX,
-  folderOf,
-  matchesPattern,
-  REGION_PREFIX,
-  regionFileName,
-} from "./region/names.ts";
+import { BELL_PREFIX, DRAFT_PREFIX, folderOf, matchesPattern, REGION_PREFIX, regionFileName } from "./region/names.ts";
 import { type Location, locationRules } from "./region/options.ts";
 import { loadLibrary, systemError } from "./system.ts";
 

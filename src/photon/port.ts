@@ -33,7 +33,6 @@ const Field = {
   lastWord: 18,
   wordStep: 19,
   quickWords: 20,
-  /** Not part of the struct: where a cursor that is not to be shared points. */
   sink: 21,
 } as const;
 const PORT_BYTES = 192;

@@ -1,6 +1,8 @@
 import {
+  type Address,
   type AsyncWait,
   allocate,
+  c,
   callback,
   checkAsyncWait,
   checkValue,
@@ -12,23 +14,33 @@ import {
   within,
 } from "../core/index.ts";
 import type { Access } from "../schema/internal.ts";
+import { DONE } from "./port.ts";
 import type { Ring } from "./ring.ts";
 import { Writer } from "./writer.ts";
 
 /** A batch's staging memory is kept for the next one up to this size. */
 const KEPT_BATCH_BYTES = 1024 * 1024;
+const PAUSES_WHEN_FULL = 32;
 const nothing = (): void => {};
 
 /** Copies values into a channel. A value that is refused is not published, nor any part of it. */
 export class Publisher<T> implements Handle {
+  // The hot path's members are plain ones, which cost less to reach than #private ones.
+  private readonly port: Address;
+  private readonly view: DataView;
+  private readonly write: Access<T>["write"];
   readonly #ring: Ring;
   readonly #access: Access<T>;
   readonly #writer: Writer;
-  readonly #view: DataView;
   readonly #scratch: number;
   readonly #room: Waiter;
   readonly #audiences = new Set<Waiter>();
-  readonly #putScratch = (): true | undefined => this.#writer.put(this.#scratch) || undefined;
+  readonly #putScratch = (): true | undefined => {
+    if (this.#writer.put(this.#scratch)) return true;
+    // Looking again at once would fight the reader for each slot that it frees.
+    c.pause(PAUSES_WHEN_FULL);
+    return undefined;
+  };
   readonly #part = { close: () => this.close(), removed: () => this.#writer.port.stop() };
   #draft: T | undefined;
   #batch: { readonly address: number; readonly view: DataView } | undefined;
@@ -40,7 +52,9 @@ export class Publisher<T> implements Handle {
     this.#ring = ring;
     this.#access = access;
     this.#writer = new Writer(ring);
-    this.#view = this.#writer.port.view;
+    this.port = this.#writer.port.address;
+    this.view = this.#writer.port.view;
+    this.write = access.write;
     this.#scratch = this.#writer.port.scratch;
     this.#room = this.#waiterFor("room");
     ring.region.attach(this.#part);
@@ -64,8 +78,9 @@ export class Publisher<T> implements Handle {
 
   /** False if there is no room, which is also so while earlier sends still wait. */
   tryPublish(value: T): boolean {
-    this.#encode(this.#view, 0, value);
-    return (this.#room.queued === 0 || this.#serveQueued()) && this.#writer.put(this.#scratch);
+    this.encode(this.view, 0, value);
+    const result = c.photonPutScratch(this.port);
+    return result === DONE || this.#finishPut(result);
   }
 
   /** Waits for room with the event loop free. Sends keep their order, and carry the value as it was at the call. */
@@ -83,7 +98,7 @@ export class Publisher<T> implements Handle {
   /** Blocks the thread until there is room. */
   sendSync(value: T, options?: SyncWait): void {
     if (options === undefined && this.tryPublish(value)) return;
-    if (options !== undefined) this.#encode(this.#view, 0, value);
+    if (options !== undefined) this.encode(this.view, 0, value);
     if (this.#ending) this.#assertOpen();
     this.#room.untilSync(this.#putScratch, options);
   }
@@ -113,9 +128,9 @@ export class Publisher<T> implements Handle {
     this.#assertOpen();
     const count = values.length;
     if (count === 0) return 0;
-    const step = this.#view.byteLength;
+    const step = this.view.byteLength;
     const batch = this.#batchOf(count * step);
-    for (let index = 0; index < count; index++) this.#encode(batch.view, index * step, values[index] as T);
+    for (let index = 0; index < count; index++) this.encode(batch.view, index * step, values[index] as T);
     return this.#room.queued === 0 || this.#serveQueued() ? this.#writer.putMany(batch.address, count) : 0;
   }
 
@@ -164,9 +179,9 @@ export class Publisher<T> implements Handle {
     this.close();
   }
 
-  #encode(view: DataView, offset: number, value: T): void {
+  private encode(view: DataView, offset: number, value: T): void {
     try {
-      this.#access.write(view, offset, value);
+      this.write(view, offset, value);
     } catch (error) {
       throw within(this.#ring.region.subject, error);
     }
@@ -180,6 +195,12 @@ export class Publisher<T> implements Handle {
   #serveQueued(): boolean {
     this.#assertOpen();
     return this.#room.serveQueued();
+  }
+
+  /** While sends wait, the port is stopped, so a later value always comes here and takes its turn. */
+  #finishPut(result: number): boolean {
+    if (this.#room.queued === 0) return this.#writer.finishPut(result, this.#scratch);
+    return this.#serveQueued() && this.#writer.put(this.#scratch);
   }
 
   #publishWhenFull(): void {

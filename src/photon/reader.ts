@@ -106,15 +106,41 @@ export class Reader implements WaitedSource {
 
   /** Moves the next message into the port's scratch. */
   get(): boolean {
-    const result = c.photonGet(this.port.address, this.port.scratch);
-    return result === DONE || this.#getSlowly(result, false);
+    const result = c.photonGetScratch(this.port.address);
+    return result === DONE || this.finishGet(result);
+  }
+
+  /** The rest of `get`, after a fused step that was not simply done. */
+  finishGet(result: number): boolean {
+    return this.#getSlowly(result, false);
+  }
+
+  /** Whether the caller is spinning, and some more empty steps would have nothing to report. */
+  get canSkipChecks(): boolean {
+    return this.#pace.isHurried && !this.#throwsOnLoss && this.#gap === 0;
   }
 
   /** Moves messages to `into`, one after another, up to the first that needs more than a copy. */
   getMany(into: Address, count: number): number {
-    const done = c.photonGetMany(this.port.address, into, count);
-    if (done > 0 && this.#holds && !this.#isNamed) this.#ring.room.wake();
+    const done = this.peekMany(into, count);
+    if (done > 0) this.settle(0);
     return done;
+  }
+
+  /** `getMany`, but the messages keep their slots until `settle`. */
+  peekMany(into: Address, count: number): number {
+    const { port } = this;
+    const done = c.photonGetMany(port.address, into, count);
+    const isAtTick = done === 0 && port.position >= this.#nextTick && port.position < this.#available();
+    return isAtTick && this.#renew() ? c.photonGetMany(port.address, into, count) : done;
+  }
+
+  /** Gives the last `unread` messages back, and frees the slots of those before them. */
+  settle(unread: number): void {
+    if (unread > 0) this.port.seek(this.port.position - unread);
+    if (this.#isNamed || this.closed) return;
+    c.store64(this.#cursor + Cursor.position, this.port.position);
+    if (this.#holds) this.#ring.room.wake();
   }
 
   getLatest(): boolean {
@@ -174,7 +200,7 @@ export class Reader implements WaitedSource {
     const ring = this.#ring;
     const { cursors } = ring;
     const cursor = cursors.at(index);
-    const find = (): number => 
+    const find = (): number =>
       resumed ? cursors.position(index) : Math.max(notBefore?.() ?? 0, startOf(from, ring.head, ring.config.capacity));
     this.#endsSeen = resumed ? c.load32(cursor + Cursor.endsSeen) : ring.end.count;
     c.store32(cursor + Cursor.endsSeen, this.#endsSeen);
@@ -231,7 +257,7 @@ export class Reader implements WaitedSource {
 
   /** The periodic checks of a reader that finds the ring empty. True if a message has come meanwhile. */
   #looksAgain(): boolean {
-    if (!this.#pace.isDue()) return false;
+    if (!this.#pace.isDueNow()) return false;
     this.check();
     const [position, head] = [this.port.position, this.#ring.head];
     if (head === position) return false;

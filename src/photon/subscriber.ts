@@ -1,19 +1,41 @@
-import { allocate, BaseReceiver, callback, checkValue, integer, WAITER, within } from "../core/index.ts";
+import {
+  type Address,
+  allocate,
+  BaseReceiver,
+  c,
+  callback,
+  checkSyncWait,
+  checkValue,
+  integer,
+  type SyncWait,
+  WAITER,
+  within,
+} from "../core/index.ts";
 import type { Access } from "../schema/internal.ts";
+import { DONE, EMPTY } from "./port.ts";
 import { Reader, type ReaderOptions } from "./reader.ts";
 import type { Ring } from "./ring.ts";
 
 /** A batch is copied out of the ring in pieces of this size, which stay in the first-level cache. */
 const PIECE_BYTES = 8192;
+const QUIET_POLLS = 127;
+/** A few microseconds' worth. */
+const POLLS_IN_C = 4096;
 const batchRule = integer(0, Number.MAX_SAFE_INTEGER);
 
 /** Receives copies of a channel's values; they are safe to keep. */
 export class Subscriber<T> extends BaseReceiver<T> {
+  // The hot path's members are plain ones, which cost less to reach than #private ones.
+  private readonly port: Address;
+  private readonly view: DataView;
+  private readonly read: Access<T>["read"];
+  private readonly readInto: Access<T>["readInto"];
+  private readonly autoCommits: boolean;
+  /** Empty polls that may still skip every check. */
+  private quietPolls = 0;
   readonly #ring: Ring;
-  readonly #access: Access<T>;
   readonly #reader: Reader;
-  readonly #view: DataView;
-  readonly #autoCommits: boolean;
+  readonly #part = { close: () => this.close(), removed: () => this.#reader.port.stop() };
   #piece: { readonly address: number; readonly view: DataView } | undefined;
 
   /** Use `channel.subscribe()` or one of its relatives. */
@@ -21,11 +43,13 @@ export class Subscriber<T> extends BaseReceiver<T> {
     const reader = new Reader(ring, options);
     super(ring.region.subject, reader);
     this.#ring = ring;
-    this.#access = access;
+    this.port = reader.port.address;
+    this.read = access.read;
+    this.readInto = access.readInto;
     this.#reader = reader;
-    this.#view = reader.port.view;
-    this.#autoCommits = reader.autoCommits;
-    ring.region.attach(this);
+    this.view = reader.port.view;
+    this.autoCommits = reader.autoCommits;
+    ring.region.attach(this.#part);
   }
 
   get pending(): number {
@@ -55,16 +79,16 @@ export class Subscriber<T> extends BaseReceiver<T> {
   }
 
   tryRecv(): T | undefined {
-    return this.#next() ? this.#decode(this.#view, 0) : undefined;
+    return this.next() ? this.decode(this.view, 0) : undefined;
   }
 
   /** For struct types: fills `target` and allocates nothing. Never waits. */
   tryRecvInto(target: [T] extends [object] ? T : never): boolean {
-    const { readInto } = this.#access;
+    const { readInto } = this;
     if (readInto === undefined || typeof target !== "object" || target === null) this.#refuseTarget();
-    if (!this.#next()) return false;
+    if (!this.next()) return false;
     try {
-      readInto(this.#view, 0, target);
+      readInto(this.view, 0, target);
     } catch (error) {
       throw within(this.subject, error);
     }
@@ -75,25 +99,46 @@ export class Subscriber<T> extends BaseReceiver<T> {
   recvBatch(max: number): T[] {
     checkValue(this.subject, "max", max, batchRule);
     this.#reader.assertOpen();
-    if (max === 0 || !this.#next()) return [];
-    const values = [this.#decode(this.#view, 0)];
-    const step = this.#view.byteLength;
+    if (max === 0 || !this.next()) return [];
+    const values = [this.decode(this.view, 0)];
+    const step = this.view.byteLength;
     const most = Math.min(max, this.#ring.config.capacity);
     this.#piece ??= pieceOf(Math.max(PIECE_BYTES, step));
     const { address, view } = this.#piece;
-    // A type whose decoding can fail goes one by one, so that the messages behind a bad one stay in the ring.
     const perPiece = Math.floor(view.byteLength / step);
-    while (values.length < most) {
-      const count = this.#reader.getMany(address, Math.min(perPiece, most - values.length));
-      if (count === 0) break;
-      for (let index = 0; index < count; index++) values.push(this.#decode(view, index * step));
+    const { read } = this;
+    for (let count = 1; count > 0 && values.length < most; ) {
+      count = this.#reader.peekMany(address, Math.min(perPiece, most - values.length));
+      let index = 0;
+      try {
+        for (; index < count; index++) values.push(read(view, index * step));
+      } catch {
+        // The next call meets this message again, and throws.
+        this.#reader.settle(count - index);
+        break;
+      }
+      if (count > 0) this.#reader.settle(0);
     }
     return values;
   }
 
+  override recvSync(options?: SyncWait): T {
+    checkSyncWait(this.subject, options);
+    const polls = options?.strategy !== "sleep" && options?.timeoutMs !== 0 && this[WAITER].queued === 0;
+    if (!polls) return this.receiveSync(options);
+    this.autoCommit();
+    const result = c.photonAwaitScratch(this.port, POLLS_IN_C);
+    return result === DONE || this.#finishGet(result) ? this.decode(this.view, 0) : this.receiveSync(options);
+  }
+
+  override fd(): number {
+    this.quietPolls = 0;
+    return super.fd();
+  }
+
   latest(): T | undefined {
     this.autoCommit();
-    if (this.#reader.getLatest()) return this.#decode(this.#view, 0);
+    if (this.#reader.getLatest()) return this.decode(this.view, 0);
     this[WAITER].foundNothing();
     return undefined;
   }
@@ -106,29 +151,42 @@ export class Subscriber<T> extends BaseReceiver<T> {
   /** Finishes nothing. Pending waits reject with CLOSED, and loops end. */
   close(): void {
     if (this.#reader.closed) return;
-    this.#ring.region.detach(this);
+    this.#ring.region.detach(this.#part);
     this.#reader.close();
     this[WAITER].close();
   }
 
   protected take(): T | undefined {
-    return this.#reader.get() ? this.#decode(this.#view, 0) : undefined;
+    return this.step() ? this.decode(this.view, 0) : undefined;
   }
 
   protected override autoCommit(): void {
-    if (this.#autoCommits) this.#reader.commit();
+    if (this.autoCommits) this.#reader.commit();
   }
 
-  #next(): boolean {
-    if (this.#autoCommits) this.#reader.commit();
-    if (this.#reader.get()) return true;
-    this[WAITER].foundNothing();
+  private next(): boolean {
+    if (this.autoCommits) this.#reader.commit();
+    return this.step();
+  }
+
+  private step(): boolean {
+    const result = c.photonGetScratch(this.port);
+    if (result === DONE) return true;
+    if (result !== EMPTY || this.quietPolls === 0) return this.#finishGet(result);
+    this.quietPolls--;
     return false;
   }
 
-  #decode(view: DataView, offset: number): T {
+  #finishGet(result: number): boolean {
+    this.quietPolls = 0;
+    if (this.#reader.finishGet(result)) return true;
+    if (!this[WAITER].foundNothing() && this.#reader.canSkipChecks) this.quietPolls = QUIET_POLLS;
+    return false;
+  }
+
+  private decode(view: DataView, offset: number): T {
     try {
-      return this.#access.read(view, offset);
+      return this.read(view, offset);
     } catch (error) {
       throw within(this.subject, error);
     }

@@ -40,7 +40,20 @@ export class Writer {
   /** Commits the value in the port's scratch, or at `from`. False if there is no room. */
   put(from: Address | Uint8Array): boolean {
     const result = c.photonPut(this.port.address, from);
-    return result === DONE || this.#putSlowly(result, from);
+    return result === DONE || this.finishPut(result, from);
+  }
+
+  /** The rest of `put`, after a fused step that was not simply done. With no room, the port is left stopped. */
+  finishPut(first: number, from: Address | Uint8Array): boolean {
+    let result = first;
+    for (let attempts = 0; result < DONE; attempts++) {
+      if (attempts === MAX_ATTEMPTS) throw this.#ring.region.corrupt("no commit can succeed");
+      if (result === STOPPED && !this.#gate() && !(this.#pace.isDue() && this.check() && this.#gate())) return false;
+      if (result === NO_CELL) this.#findCell();
+      result = c.photonPut(this.port.address, from);
+    }
+    if (result === DONE_WAKE) this.#ring.published.wakeSleepers();
+    return true;
   }
 
   /** Commits values that lie one after another, and returns how many fitted. */
@@ -93,18 +106,6 @@ export class Writer {
     this.#state = state;
     this.port.stop();
     this.#ring.region.participants.leave(this.#slot);
-  }
-
-  #putSlowly(first: number, from: Address | Uint8Array): boolean {
-    let result = first;
-    for (let attempts = 0; result < DONE; attempts++) {
-      if (attempts === MAX_ATTEMPTS) throw this.#ring.region.corrupt("no commit can succeed");
-      if (result === STOPPED && !this.#gate() && !(this.#pace.isDue() && this.check() && this.#gate())) return false;
-      if (result === NO_CELL) this.#findCell();
-      result = c.photonPut(this.port.address, from);
-    }
-    if (result === DONE_WAKE) this.#ring.published.wakeSleepers();
-    return true;
   }
 
   /** Renews the port's limit. False if there is no room. */

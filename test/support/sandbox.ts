@@ -1,5 +1,5 @@
 // A private folder for each test, and real processes and Workers that run functions written in the test.
-import { afterEach, expect } from "bun:test";
+import { afterEach, expect, setDefaultTimeout } from "bun:test";
 import { existsSync, mkdtempSync, readdirSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
@@ -257,6 +257,8 @@ class Sandbox {
 /** Call once at the top of a test file. */
 export function sandbox() {
   const box = new Sandbox();
+  // Each wait in a test has a deadline of its own, which says more than this one.
+  setDefaultTimeout(3 * DEADLINE_MS);
   afterEach(() => box.clear());
   return box;
 }

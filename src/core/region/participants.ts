@@ -54,7 +54,7 @@ export class Participants {
     const slot = isNamed
       ? region.exclusively(() => this.#joinNamed(role, request))
       : this.#enter(this.#claim(role, request), request, false);
-    if (request.observer && [...this.#held].every((held) => held.flags & Flags.OBSERVER)) region.anchor(false);
+    if (request.observer) this.#unanchorIfObserving();
     region.engine.membersChanged();
     return slot;
   }
@@ -62,6 +62,7 @@ export class Participants {
   /** Like `join` for an unnamed participant, but undefined at once when every slot is taken. */
   tryJoin(roleName: string, request: JoinRequest = {}): Slot | undefined {
     this.#region.assertUsable();
+    if (!request.observer) this.#region.anchor(true);
     const slot = this.#tryClaim(this.role(roleName));
     if (slot === undefined) return undefined;
     this.#enter(slot, request, false);
@@ -76,6 +77,7 @@ export class Participants {
     } finally {
       this.#hold.unlock(slot.lockByte);
     }
+    if (this.#held.size > 0) this.#unanchorIfObserving();
   }
 
   leaveAll(): void {
@@ -123,6 +125,11 @@ export class Participants {
       `${what} is held by this same process; ${remedy}. Under bun --hot, old handles outlive a reload, so keep ` +
         "them across it: globalThis.handle ??= open()",
     );
+  }
+
+  #unanchorIfObserving(): void {
+    for (const held of this.#held) if ((held.flags & Flags.OBSERVER) === 0) return;
+    this.#region.anchor(false);
   }
 
   /** Locks a slot that nobody holds, and repairs it if its last holder died. */

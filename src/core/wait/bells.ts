@@ -142,12 +142,10 @@ export class Bells {
     const armWord = this.#image.armWords + 4 * number;
     const arm = c.load32(armWord);
     if ((arm & ARMED) === 0) return true;
-    const fifo = this.#rung[number] ?? this.#open(number);
+    const fifo = this.#owned.get(number) ?? this.#rung[number] ?? this.#open(number);
     if (fifo === Errno.EMFILE || fifo === Errno.ENFILE) return false;
-    if (typeof fifo !== "number") {
-      this.#rung[number] = fifo;
-      c.ring(fifo.fd);
-    }
+    if (fifo instanceof File) this.#rung[number] = fifo;
+    if (typeof fifo !== "number") c.ring(fifo.fd);
     c.cas32(armWord, arm, arm & ~ARMED);
     return true;
   }

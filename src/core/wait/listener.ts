@@ -1,4 +1,5 @@
 import type { Bell, Bells } from "./bells.ts";
+import { NAP_MS } from "./options.ts";
 import type { Signal } from "./signal.ts";
 
 export interface Sleeper {
@@ -12,15 +13,17 @@ const reading = new Set<Listener>();
 /** A handle's one bell on the event loop, shared by all its async waits. */
 export class Listener {
   readonly sleepers = new Set<Sleeper>();
+  readonly #bells: Bells;
   readonly #bell: Bell;
   readonly #stream: ReadableStream<Uint8Array>;
   #reader: ReadableStreamDefaultReader<Uint8Array> | undefined;
 
   private constructor(bells: Bells, bell: Bell) {
+    this.#bells = bells;
     this.#bell = bell;
     this.#stream = Bun.file(bell.fd).stream();
     this.#listen();
-    bells.onClose.add(() => this.#close(bells));
+    bells.onClose.add(this.#close);
   }
 
   /** Undefined while there is no bell or descriptor to be had. */
@@ -42,13 +45,10 @@ export class Listener {
     for (const listener of reading) listener.#rest();
   }
 
-  /** False if the bell no longer works. */
-  arm(sleeper: Sleeper, signal: Signal): boolean {
-    if (this.#bell.closed) return false;
+  arm(sleeper: Sleeper, signal: Signal): void {
     if (this.#reader === undefined) this.#listen();
     this.sleepers.add(sleeper);
     this.#bell.arm(signal);
-    return true;
   }
 
   #listen(): void {
@@ -57,8 +57,10 @@ export class Listener {
     reading.add(this);
     const failed = (): void => {
       if (this.#reader !== reader) return;
+      this.#close();
       this.#bell.close();
-      this.#wakeAll();
+      // Later, so that a read which keeps failing cannot starve the event loop.
+      setTimeout(() => this.#wakeAll(), NAP_MS);
     };
     const heard = ({ done }: { done: boolean }): void => {
       if (done) {
@@ -89,9 +91,10 @@ export class Listener {
     reader?.releaseLock();
   }
 
-  #close(bells: Bells): void {
-    listeners.delete(bells);
+  readonly #close = (): void => {
+    listeners.delete(this.#bells);
+    this.#bells.onClose.delete(this.#close);
     this.#rest();
     this.#stream.cancel().catch(() => {});
-  }
+  };
 }

@@ -49,9 +49,18 @@ export class Pace {
   #clockMs = 0;
   #skips = 0;
 
+  /** Whether the last two readings of the clock were the same. */
+  get isHurried(): boolean {
+    return this.#skips > 0;
+  }
+
   /** True at the first call, and then about once a tick. Cheap enough for a spin loop. */
   isDue(): boolean {
-    if (this.#skips-- > 0) return false;
+    return this.#skips-- <= 0 && this.isDueNow();
+  }
+
+  /** For a caller that does its own skipping: always reads the clock. */
+  isDueNow(): boolean {
     const now = c.coarseMs();
     this.#skips = now === this.#clockMs ? CLOCK_SKIPS : 0;
     this.#clockMs = now;

@@ -104,13 +104,14 @@ export class Waiter implements Ticked {
     return this.#bell.fd;
   }
 
-  /** Call when a try call comes back empty: the descriptor, if there is one, goes quiet until the next change. */
-  foundNothing(): void {
+  /** Call when a try call comes back empty: the descriptor goes quiet until the next change. False if there is none. */
+  foundNothing(): boolean {
     const bell = this.#bell;
-    if (bell === undefined) return;
+    if (bell === undefined) return false;
     bell.drain();
     for (const signal of this.source.signals()) bell.arm(signal);
     this.#ringIfReady();
+    return true;
   }
 
   tick(): void {

@@ -147,8 +147,9 @@ export class Watch implements Sleeper {
       if (signals.length === 0) armed = false;
       for (const signal of signals) {
         const listener = Listener.of(signal.bells);
-        if (listener?.arm(this, signal)) this.#listeners.push(listener);
-        else armed = false;
+        listener?.arm(this, signal);
+        if (listener === undefined) armed = false;
+        else this.#listeners.push(listener);
       }
     }
     return armed;
