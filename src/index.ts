@@ -1,4 +1,5 @@
-export { clean, list, type ParticipantInfo, type RegionInfo, remove } from "./core/catalog.ts";
+export { list, type ParticipantInfo, type RegionInfo, type Survey, survey } from "./core/catalog/list.ts";
+export { clean, remove } from "./core/catalog/remove.ts";
 export { type ErrorCode, ShmError } from "./core/errors.ts";
 export type { Handle } from "./core/handle.ts";
 export type { Location, RegionOptions } from "./core/region/options.ts";
@@ -16,4 +17,5 @@ export * as records from "./records/index.ts";
 export * as relay from "./relay/index.ts";
 export * as rings from "./rings/index.ts";
 export * from "./schema/index.ts";
+export { restoreType, type StoredType, storeType } from "./schema/stored.ts";
 export * as tism from "./tism/index.ts";

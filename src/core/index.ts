@@ -1,6 +1,8 @@
 /** What the engines build on. */
 export { type Address, c } from "../../ffi/index.ts";
-export { clean, list, type ParticipantInfo, type RegionInfo, remove, visitRegions } from "./catalog.ts";
+export { list, type ParticipantInfo, type RegionInfo } from "./catalog/list.ts";
+export { clean, remove } from "./catalog/remove.ts";
+export { visitRegions } from "./catalog/scan.ts";
 export * from "./errors.ts";
 export * from "./handle.ts";
 export * from "./options.ts";

@@ -108,6 +108,7 @@ function inspect(config: Config, body: Address): Inspection {
   return {
     published,
     type: type.id,
+    storedType: type,
     details: { ...details, messageSize: type.size },
     participant(role, index) {
       if (role !== SUBSCRIBER) return {};

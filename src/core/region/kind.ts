@@ -31,6 +31,8 @@ export interface Plan {
 }
 
 export interface ParticipantDetails {
+  /** The URI or pattern that it subscribes to, on a kind with topics. */
+  topic?: string;
   /** Messages published that it has not finished. */
   backlog?: number;
   /** Messages overwritten before it read them. */
@@ -42,6 +44,7 @@ export interface ParticipantDetails {
 export interface Inspection {
   readonly published: number;
   readonly type?: string;
+  readonly storedType?: { id: string };
   /** Geometry and gauges of this kind, as plain data. */
   readonly details?: Readonly<Record<string, string | number | boolean>>;
   participant?(role: string, index: number): ParticipantDetails;
