@@ -6,10 +6,12 @@
 #include <unistd.h>
 #ifdef __APPLE__
 #include <sys/event.h>
+#define FINE_CLOCK CLOCK_UPTIME_RAW /* As in waiting.c. */
 #else
 #include <sys/epoll.h>
 #include <sys/syscall.h>
 #include <sys/timerfd.h>
+#define FINE_CLOCK CLOCK_MONOTONIC
 #endif
 
 typedef struct {
@@ -24,8 +26,8 @@ typedef struct {
 } segment;
 _Static_assert(offsetof(segment, count) == 16 && offsetof(segment, closed) == 24, "Native in src/tism/layout.ts");
 typedef struct { uint64_t stamp; struct timespec time; uint64_t data[]; } spare;
-/* A handle's private state. `count` and `time` are those of the value that it last wrote, and last read. */
-typedef struct { segment *native; uint64_t *latest; uint32_t *signal; char *spares; uint64_t stride, mask, size, count; struct timespec time; } port;
+/* A handle's private state. `count` and `period` are those of its last write, and `time` that of the value last read. */
+typedef struct { segment *native; uint64_t *latest; uint32_t *signal; char *spares; uint64_t stride, mask, size, count, period; struct timespec time; } port;
 
 INLINE spare *spare_of(port *p, uint64_t count) { return (spare *)(p->spares + (count & p->mask) * p->stride); }
 INLINE void copy_value(void *to, const void *from, size_t size) {
@@ -54,12 +56,11 @@ static bool inherit(segment *s) {
   return held;
 }
 
-INLINE bool mirror(port *p, uint64_t count, bool held) {
-  segment *s = p->native;
+INLINE bool mirror(segment *s, const spare *from, size_t size, uint64_t count, bool held) {
   if (!held && (STEP(STEP_WRITE), pthread_rwlock_trywrlock(&s->lock)) != 0) return false;
-  s->time = spare_of(p, count)->time;
+  s->time = from->time;
   STORE(&s->count, count);
-  copy_value(s->data, spare_of(p, count)->data, p->size);
+  copy_value(s->data, from->data, size);
   return STEP(STEP_WRITE), pthread_rwlock_unlock(&s->lock), true;
 }
 
@@ -73,22 +74,24 @@ EXPORT void shmbus_tism_initialize(segment *s, double size) {
 }
 
 /* Copies the latest value to the native area, unless a native reader is in the way. The caller holds the owner's slot. */
-EXPORT bool shmbus_tism_mirror(port *p, bool repairing) { return mirror(p, LOAD(p->latest), repairing && inherit(p->native)); }
+EXPORT bool shmbus_tism_mirror(port *p, bool repairing) {
+  uint64_t count = LOAD(p->latest);
+  return mirror(p->native, spare_of(p, count), p->size, count, repairing && inherit(p->native));
+}
 
-/* Returns 1 if somebody sleeps, plus 2 if the native area is behind. */
+/* Returns 1 if somebody sleeps, plus 2 if the native area is behind, 4 about once in 67 ms and 8 once in 1,024 writes. */
 EXPORT int32_t shmbus_tism_write(port *p, const void *value) {
   uint64_t count = ++p->count;
   spare *to = spare_of(p, count);
-  struct timespec now;
-  clock_gettime(CLOCK_MONOTONIC, &now);
   STORE(&to->stamp, 0);
   FENCE_RELEASE(); /* Pairs with the reader's acquire fence: whoever copied a new byte finds the stamp changed. */
-  to->time = now;
+  clock_gettime(FINE_CLOCK, &to->time);
   copy_value(to->data, value, p->size);
   STORE(&to->stamp, count);
   STORE(p->latest, count); /* The commit. Pairs with the reader's first load. */
-  int32_t behind = mirror(p, count, false) ? 0 : 2;
-  return has_sleepers(p->signal) | behind;
+  uint64_t period = (uint64_t)to->time.tv_sec * 16 + (to->time.tv_nsec >> 26);
+  int32_t result = (mirror(p->native, to, p->size, count, false) ? 0 : 2) | (period == p->period ? 0 : 4) | (count % 1024 ? 0 : 8);
+  return p->period = period, result | has_sleepers(p->signal);
 }
 
 /* Returns the count of the value copied, 0 if the writer was in the way, or -1 for impossible words. */

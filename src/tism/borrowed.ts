@@ -157,7 +157,7 @@ export class Borrowed<T> extends Cell<T> implements Waitable, AsyncIterable<T> {
   close(): void {
     if (this.isClosed) return;
     this.isClosed = true;
-    this.dueMs = 0;
+    this.unsettle();
     ticker.delete(this.#ticked);
     this[WAITER].close();
     this.#descriptor?.close();
@@ -204,8 +204,9 @@ export class Borrowed<T> extends Cell<T> implements Waitable, AsyncIterable<T> {
     } catch (error) {
       this.#fault = hasCode(error, "NOT_FOUND") ? this.#abandonment() : error;
     }
-    const periodMs = this.#segment.signals.length === 0 ? NATIVE_CHECK_MS : ticker.periodMs;
-    this.dueMs = this.#fault === undefined ? c.coarseMs() + periodMs : 0;
+    this.isSteady = this.#segment.signals.length > 0;
+    this.dueMs = c.coarseMs() + (this.isSteady ? ticker.periodMs : NATIVE_CHECK_MS);
+    if (this.#fault !== undefined) this.unsettle();
     if (this.#segment === old) return;
     // Waits that sleep on the old segment would not hear of this.
     queueMicrotask(() => this[WAITER].poke());
@@ -220,6 +221,7 @@ export class Borrowed<T> extends Cell<T> implements Waitable, AsyncIterable<T> {
     this.#restored = undefined;
     this.port = segment.port;
     this.seen = 0;
+    this.unsettle();
     old.close();
   }
 

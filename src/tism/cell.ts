@@ -10,6 +10,7 @@ import {
   Waiter,
   within,
 } from "../core/index.ts";
+import type { Access } from "../schema/internal.ts";
 import { type Format, Scratch } from "./format.ts";
 import { Guard, type Keeper } from "./guard.ts";
 import type { Port } from "./port.ts";
@@ -28,10 +29,18 @@ export abstract class Cell<T> implements Handle {
   protected format: Format<T>;
   /** The count of the value last read from this port, or 0. */
   protected seen = 0;
-  /** From this time on the coarse clock, a call starts with `refresh`. 0 makes every call do so. */
+  /** From this time on the coarse clock, a call starts with `refresh`. */
   protected dueMs = 0;
+  /** The segment is ours and the last check found nothing wrong, so a new value in it shows that it is in use. */
+  protected isSteady = false;
   protected isClosed = false;
-  #scratch: Scratch | undefined;
+  // What a quick read needs, as plain members, which cost less to reach than #private or nested ones.
+  /** The port's address while reads may skip their checks, else 0. */
+  private quickPort: Address = 0;
+  private scratch: Address = 0;
+  private view: DataView = new DataView(new ArrayBuffer(0));
+  private readonly isBytes: boolean;
+  private readonly decode: Access<T>["read"];
   #lockWaiter: Waiter | undefined;
 
   constructor(site: Site, port: Port, format: Format<T>) {
@@ -39,6 +48,8 @@ export abstract class Cell<T> implements Handle {
     this.site = site;
     this.port = port;
     this.format = format;
+    this.isBytes = format.isBytes;
+    this.decode = format.access.read;
   }
 
   /** Looks whether the segment still has the name, sets `dueMs`, and throws what stands in the way of a call. */
@@ -66,18 +77,18 @@ export abstract class Cell<T> implements Handle {
    * thread, by default for at most a second.
    */
   read(options?: SyncWait): T {
-    checkSyncWait(this.site.subject, options);
-    const value = this.tryRead();
-    return value === undefined ? this.#wait(() => this.tryRead(), options) : value;
+    if (options !== undefined || !this.quickly()) {
+      if (this.isBytes) return this.snapshot(options) as T;
+      this.#load(options);
+    }
+    // Decoded in one place, so that the compiler can drop an object that its caller only takes apart.
+    return this.decode(this.view, 0);
   }
 
   /** Never waits: undefined while a native writer holds its lock. */
   tryRead(): T | undefined {
-    this.prepare();
-    if (this.format.isBytes) return this.#tryBytes() as T | undefined;
-    this.#scratch ??= new Scratch(this.port.dataSize);
-    const scratch = this.#scratch;
-    return this.#fetch(scratch.address) ? this.format.access.read(scratch.view, 0) : undefined;
+    if (this.isBytes) return this.#tryBytes() as T | undefined;
+    return this.quickly() || this.#tryLoad() ? this.decode(this.view, 0) : undefined;
   }
 
   /** Copies the raw bytes to the start of `target`, without allocating. Waits as `read` does. */
@@ -96,13 +107,16 @@ export abstract class Cell<T> implements Handle {
     if (c.coarseMs() >= this.dueMs) this.refresh();
   }
 
+  /** Makes each call start with `refresh`, until that finds nothing wrong. */
+  protected unsettle(): void {
+    this.dueMs = 0;
+    this.isSteady = false;
+    this.quickPort = 0;
+  }
+
   protected snapshot(options: SyncWait | undefined): Uint8Array<ArrayBuffer> {
     checkSyncWait(this.site.subject, options);
-    const attempt = (): Uint8Array<ArrayBuffer> | undefined => {
-      this.prepare();
-      return this.#tryBytes();
-    };
-    return attempt() ?? this.#wait(attempt, options);
+    return this.#tryBytes() ?? this.#wait(() => this.#tryBytes(), options);
   }
 
   protected keeper(): Keeper<T> {
@@ -113,7 +127,30 @@ export abstract class Cell<T> implements Handle {
     if (this.isClosed) throw new ShmError("CLOSED", `${this.site.subject}: this handle is closed; open it again`);
   }
 
+  /** Whether the value is now in the scratch. A new one spares the clock, which costs as much as all the rest. */
+  private quickly(): boolean {
+    if (this.quickPort === 0) return false;
+    const count = c.tismRead(this.quickPort, this.scratch);
+    if (count <= this.seen) return count === this.seen && count > 0 && c.coarseMs() < this.dueMs;
+    this.seen = count;
+    return true;
+  }
+
+  #load(options: SyncWait | undefined): void {
+    checkSyncWait(this.site.subject, options);
+    if (!this.#tryLoad()) this.#wait(() => this.#tryLoad() || undefined, options);
+  }
+
+  /** Whether the value is now in the scratch. Only a reader of bytes, which needs none, ever changes its size. */
+  #tryLoad(): boolean {
+    this.prepare();
+    if (this.scratch === 0) ({ address: this.scratch, view: this.view } = new Scratch(this.port.dataSize));
+    if (this.isSteady) this.quickPort = this.port.address;
+    return this.#fetch(this.scratch);
+  }
+
   #tryBytes(): Uint8Array<ArrayBuffer> | undefined {
+    this.prepare();
     const bytes = new Uint8Array(this.port.dataSize);
     return this.#fetch(bytes) ? bytes : undefined;
   }

@@ -9,8 +9,6 @@ const LONGEST_RETRY_MS = 50;
 
 /** Brings the native area up to date after a write found a native reader in the way. */
 export class Mirror {
-  /** Native readers see an older value than ours do. */
-  isBehind = false;
   readonly #port: Port;
   #patientFromMs = 0;
   #timer: ReturnType<typeof setTimeout> | undefined;
@@ -21,24 +19,21 @@ export class Mirror {
 
   /** Blocks the thread for a bounded time, then leaves the rest to a timer and to later writes. */
   catchUp(timeoutMs: number | undefined): void {
-    this.isBehind = true;
     if (timeoutMs !== undefined) this.tryFor(timeoutMs);
     else if (c.nowMs() >= this.#patientFromMs && !this.tryFor(PATIENCE_MS)) {
       this.#patientFromMs = c.nowMs() + IMPATIENT_MS;
     }
-    if (this.isBehind && this.#timer === undefined) this.#retryAfter(1);
+    if (this.#timer === undefined && this.#port.isBehind) this.#retryAfter(1);
   }
 
   /** Whether the native area is up to date. */
   tryFor(ms: number): boolean {
-    const start = c.nowMs();
-    while (this.isBehind) {
-      this.isBehind = !c.tismMirror(this.#port.address, false);
+    for (const start = c.nowMs(); this.#port.isBehind && !c.tismMirror(this.#port.address, false); ) {
       const waited = c.nowMs() - start;
-      if (waited >= ms) break;
-      if (this.isBehind && waited > PATIENCE_MS) c.nap(PATIENCE_MS / 4);
+      if (waited >= ms) return false;
+      if (waited > PATIENCE_MS) c.nap(PATIENCE_MS / 4);
     }
-    return !this.isBehind;
+    return true;
   }
 
   stop(): void {

@@ -75,7 +75,7 @@ export function examine(file: File, path: string): Finding {
     const sizes = `it has ${size} bytes, but ${dataSize} bytes of data make a segment of ${nativeBytes(dataSize)}`;
     throw new ShmError("CORRUPT", `${quote(path)} is truncated or damaged: ${sizes}; delete it with remove()`);
   }
-  const isBlank = major === 0 && count === 0;
+  const isBlank = (major === 0 || major === NATIVE_MAJOR) && count === 0;
   if (isBlank && (size === 0 || (dataSize === 0 ? slack > 0 : slack >= 0 && slack < SLACK_BYTES))) {
     return { is: "unfinished" };
   }

@@ -5,18 +5,17 @@ import {
   openRegion,
   type Region,
   type RegionOptions,
-  type Signal,
   type SyncWait,
   ticker,
   within,
 } from "../core/index.ts";
-import { storeType } from "../schema/internal.ts";
+import { type Access, storeType } from "../schema/internal.ts";
 import { Cell } from "./cell.ts";
 import { type Format, Scratch } from "./format.ts";
 import { WriteGuard } from "./guard.ts";
 import { Mirror } from "./mirror.ts";
 import { displaceNative } from "./native.ts";
-import { BEHIND, SLEEPERS } from "./port.ts";
+import { BEHIND, CHECK_DUE, RELAX_DUE, SLEEPERS } from "./port.ts";
 import type { Site } from "./site.ts";
 import { type Config, cellKind, OWNER, type Store, typeMismatch } from "./store.ts";
 
@@ -29,12 +28,15 @@ let watchesExit = false;
 
 /** The one handle that writes a cell. */
 export class Owned<T> extends Cell<T> {
-  readonly #region: Region<Config, Store>;
-  readonly #signal: Signal;
-  readonly #mirror: Mirror;
-  readonly #draft: Scratch;
+  // What a write needs, as plain members, which cost less to reach than #private or nested ones.
+  private readonly portAddress: Address;
+  private readonly draft: Address;
+  private readonly draftView: DataView;
+  private readonly encode: Access<T>["write"];
   /** A write guard is held, or a value is being encoded. */
-  #isDrafting = false;
+  private isDrafting = false;
+  readonly #region: Region<Config, Store>;
+  readonly #mirror: Mirror;
   readonly #leave = (): void => {
     this.#mirror.stop();
     this.#mirror.tryFor(SETTLE_MS);
@@ -44,9 +46,10 @@ export class Owned<T> extends Cell<T> {
   private constructor(site: Site, region: Region<Config, Store>, format: Format<T>) {
     super(site, region.engine.port, format);
     this.#region = region;
-    this.#signal = region.engine.signal;
     this.#mirror = new Mirror(this.port);
-    this.#draft = new Scratch(this.port.dataSize);
+    this.portAddress = this.port.address;
+    ({ address: this.draft, view: this.draftView } = new Scratch(this.port.dataSize));
+    this.encode = format.access.write;
   }
 
   /** Use `tism.create()`. */
@@ -78,7 +81,7 @@ export class Owned<T> extends Cell<T> {
   /** Whether native readers still see an older value, because one of them holds their lock. */
   get nativeBehind(): boolean {
     this.assertOpen();
-    return this.#mirror.isBehind;
+    return this.port.isBehind;
   }
 
   /**
@@ -86,30 +89,22 @@ export class Owned<T> extends Cell<T> {
    * it blocks for up to `timeoutMs` (by default a fraction of a millisecond), then returns and catches up later.
    */
   write(value: T, options?: SyncWait): void {
-    checkSyncWait(this.site.subject, options);
-    if (this.#isDrafting) throw this.#drafting();
-    this.#isDrafting = true;
-    try {
-      this.format.access.write(this.#draft.view, 0, value);
-    } catch (error) {
-      this.assertOpen();
-      throw within(this.site.subject, error);
-    } finally {
-      this.#isDrafting = false;
-    }
+    if (options !== undefined || this.isDrafting) this.#checkWrite(options);
+    this.stage(value);
     // After the encoding, whose getters may have closed this handle.
-    this.prepare();
-    this.#commit(this.#draft.address, options);
+    if (!this.isSteady) this.refresh();
+    const result = c.tismWrite(this.portAddress, this.draft);
+    if (result !== 0) this.#finishWrite(result, options);
   }
 
   /** Allocates a copy of the current value to change in place. Never waits; `options` are those of its write. */
   writeLock(options?: SyncWait): WriteGuard<T> {
-    const bytes = this.snapshot(options);
-    if (this.#isDrafting) throw this.#drafting();
-    this.#isDrafting = true;
+    this.#checkWrite(options);
+    const bytes = this.snapshot(undefined);
+    this.isDrafting = true;
     return new WriteGuard(this.keeper(), bytes, {
       endDraft: () => {
-        this.#isDrafting = false;
+        this.isDrafting = false;
       },
       commit: (draft) => {
         this.prepare();
@@ -122,8 +117,8 @@ export class Owned<T> extends Cell<T> {
   close(): void {
     if (this.isClosed) return;
     this.isClosed = true;
-    this.dueMs = 0;
-    this.#isDrafting = false;
+    this.unsettle();
+    this.isDrafting = false;
     leaving.delete(this.#leave);
     this.#leave();
     this.#region.close();
@@ -133,6 +128,7 @@ export class Owned<T> extends Cell<T> {
     this.#region.tick();
     this.#region.assertUsable();
     this.dueMs = c.coarseMs() + ticker.periodMs;
+    this.isSteady = true;
   }
 
   /** Takes the owner's place and makes the first write. False if the caller must start again on a new file. */
@@ -143,7 +139,7 @@ export class Owned<T> extends Cell<T> {
     if (!(Number.isSafeInteger(count) && count >= 0)) throw this.corrupt();
     this.port.resumeAfter(count);
     this.#commit(initial, { timeoutMs: SETTLE_MS });
-    if (this.#mirror.isBehind && !region.created) {
+    if (this.port.isBehind && !region.created) {
       // A dead native reader keeps the lock for good. As among natives, restarting the owner cures that.
       this.#leave();
       region.exclusively(() => {
@@ -155,9 +151,7 @@ export class Owned<T> extends Cell<T> {
     this.port.isClosed = false;
     region.attach({
       close: () => this.close(),
-      removed: () => {
-        this.dueMs = 0;
-      },
+      removed: () => this.unsettle(),
     });
     leaving.add(this.#leave);
     if (!watchesExit) {
@@ -169,14 +163,36 @@ export class Owned<T> extends Cell<T> {
     return true;
   }
 
-  #commit(bytes: Address | Uint8Array, options: SyncWait | undefined): void {
-    const result = c.tismWrite(this.port.address, bytes);
-    if (result & SLEEPERS) this.#signal.wakeSleepers();
-    if (result & BEHIND) this.#mirror.catchUp(options?.timeoutMs);
-    else this.#mirror.isBehind = false;
+  private stage(value: T): void {
+    this.isDrafting = true;
+    try {
+      this.encode(this.draftView, 0, value);
+    } catch (error) {
+      throw this.#refused(error);
+    }
+    this.isDrafting = false;
   }
 
-  #drafting(): unknown {
-    return this.#region.error("IN_USE", "this handle is in the middle of a write; unlock its write guard first");
+  #refused(error: unknown): unknown {
+    this.isDrafting = false;
+    this.assertOpen();
+    return within(this.site.subject, error);
+  }
+
+  #checkWrite(options: SyncWait | undefined): void {
+    checkSyncWait(this.site.subject, options);
+    if (!this.isDrafting) return;
+    throw this.#region.error("IN_USE", "this handle is in the middle of a write; unlock its write guard first");
+  }
+
+  #commit(bytes: Uint8Array, options: SyncWait | undefined): void {
+    this.#finishWrite(c.tismWrite(this.portAddress, bytes), options);
+  }
+
+  #finishWrite(result: number, options: SyncWait | undefined): void {
+    if (result & SLEEPERS) this.#region.engine.signal.wakeSleepers();
+    else if (result & RELAX_DUE) this.#region.engine.signal.relax();
+    if (result & BEHIND) this.#mirror.catchUp(options?.timeoutMs);
+    if (result & CHECK_DUE) this.#region.tick();
   }
 }

@@ -4,6 +4,8 @@ import { Body, geometryOf, Native } from "./layout.ts";
 /** Bits of what `tismWrite` returns. */
 export const SLEEPERS = 1;
 export const BEHIND = 2;
+export const CHECK_DUE = 4;
+export const RELAX_DUE = 8;
 
 /** The 64-bit fields of `port` in c/tism.c, in order. */
 const Field = {
@@ -15,10 +17,11 @@ const Field = {
   mask: 5,
   size: 6,
   count: 7,
-  seconds: 8,
-  nanoseconds: 9,
+  period: 8,
+  seconds: 9,
+  nanoseconds: 10,
 } as const;
-const PORT_BYTES = 80;
+const PORT_BYTES = 88;
 
 /** One handle's private state for the fused steps on one segment. */
 export class Port {
@@ -50,6 +53,11 @@ export class Port {
   /** The number of writes so far, unchecked. */
   get latest(): number {
     return c.load64(this.#latest);
+  }
+
+  /** Whether native readers of our segment see an older value than ours do. */
+  get isBehind(): boolean {
+    return c.load64(this.#native + Native.count) !== this.latest;
   }
 
   get isClosed(): boolean {
