@@ -1,0 +1,78 @@
+/** What a topic's first publisher fixes, as it is stored in the region. */
+import { checkStored, oneOf, quote, ShmError, show } from "../core/index.ts";
+import { describeMismatch, parseStoredType, type StoredType } from "../schema/internal.ts";
+import { CHECKSUM_KINDS, type ChecksumKind, type TopicOptions, topicUriRule, traitRules } from "./options.ts";
+
+export interface Traits {
+  readonly reliable: boolean;
+  readonly checksum: ChecksumKind;
+  readonly checksumSize: number;
+  readonly metadataSize: number;
+  readonly timestamps: boolean;
+  readonly local: boolean;
+}
+
+export interface Description extends Traits {
+  readonly uri: string;
+  readonly type: StoredType;
+}
+
+export const MAX_DESCRIPTION_BYTES = 512 * 1024;
+const CRC_BYTES = 4;
+
+function kindOf(checksum: TopicOptions["checksum"]): ChecksumKind | undefined {
+  if (typeof checksum === "function") return "custom";
+  if (typeof checksum === "boolean") return checksum ? "crc32" : "none";
+  return checksum;
+}
+
+function digestFits({ checksum, checksumSize }: Traits): boolean {
+  return checksum === "custom" ? checksumSize > 0 : checksumSize === (checksum === "crc32" ? CRC_BYTES : 0);
+}
+
+/** The description of a topic that does not exist yet. */
+export function describe(uri: string, type: StoredType, options: TopicOptions): Description {
+  const checksum = kindOf(options.checksum) ?? "none";
+  const { reliable = false, metadataSize = 0, timestamps = true, local = false } = options;
+  const { checksumSize = checksum === "none" ? 0 : CRC_BYTES } = options;
+  const description = { uri, type, reliable, checksum, checksumSize, metadataSize, timestamps, local };
+  if (digestFits(description)) return description;
+  throw new ShmError(
+    "INVALID_ARGUMENT",
+    `topic ${quote(uri)}: a checksumSize of ${checksumSize} does not fit the checksum ${quote(checksum)}; ` +
+      "state a size, from 1, only with a checksum function",
+  );
+}
+
+/** Throws CORRUPT. */
+export function parseDescription(bytes: Uint8Array): Description {
+  let stored: Description;
+  try {
+    stored = JSON.parse(new TextDecoder().decode(bytes));
+  } catch {
+    throw new ShmError("CORRUPT", "a topic's description is not JSON");
+  }
+  checkStored(stored, { ...traitRules, uri: topicUriRule, checksum: oneOf(...CHECKSUM_KINDS) });
+  if (!digestFits(stored)) throw new ShmError("CORRUPT", "a topic's digest size does not fit its checksum");
+  return describe(stored.uri, parseStoredType(stored.type), stored);
+}
+
+/** A codec that states no size is taken on its id alone, so that a tool can stand in for any type. */
+export function typeMismatch({ uri, type }: Description, given: StoredType): ShmError | undefined {
+  const difference = given.id === type.id && given.size === undefined ? undefined : describeMismatch(type, given);
+  if (difference === undefined) return undefined;
+  return new ShmError("TYPE_MISMATCH", `topic ${quote(uri)}: ${difference}; use the same type, or another URI`);
+}
+
+export function traitMismatch(stored: Description, options: TopicOptions): ShmError | undefined {
+  const stated = { ...options, checksum: kindOf(options.checksum) };
+  for (const key of ["checksum", ...Object.keys(traitRules)] as (keyof Traits)[]) {
+    if (stated[key] === undefined || stated[key] === stored[key]) continue;
+    return new ShmError(
+      "CONFIG_MISMATCH",
+      `topic ${quote(stored.uri)} was registered with ${key} ${show(stored[key])}, not ${show(stated[key])}; ` +
+        "pass the same options everywhere, or leave that one out",
+    );
+  }
+  return undefined;
+}

@@ -1,0 +1,190 @@
+/** Adding topics and subscriptions. Both happen under the region's lock, so neither can miss the other. */
+import { Cursor, c, Mapping, quote, roundUp, STREAM_END_BYTES } from "../core/index.ts";
+import type { StoredType } from "../schema/internal.ts";
+import { type Description, describe, traitMismatch, typeMismatch } from "./description.ts";
+import { append } from "./growth.ts";
+import type { Hub } from "./hub.ts";
+import {
+  Body,
+  Entry,
+  INLINE_DESCRIPTION_BYTES,
+  MAX_URI_BYTES,
+  NO_BLOCK,
+  PublisherCell,
+  StreamCell,
+  StreamRow,
+  TopicField,
+} from "./layout.ts";
+import type { SubscribeOptions, TopicOptions } from "./options.ts";
+import { isWildcard, matches } from "./tables.ts";
+import { TopicRecord } from "./topic-record.ts";
+
+/** No publisher has it, and no stream does but wildcards that have finished all of it. */
+function isIdle(hub: Hub, topic: TopicRecord): boolean {
+  const { tables } = hub;
+  if (tables.hasPublisher(topic)) return false;
+  return tables.subscribers.usedSlots().every(({ index }) => {
+    if (!topic.isReadBy(index)) return true;
+    const isFinished = hub.lane(topic.index).cursors.position(index) >= topic.head;
+    return isFinished && isWildcard(tables.subscription(index)?.pattern ?? "*");
+  });
+}
+
+function findPlace(hub: Hub, uri: string): number {
+  const { tables, region } = hub;
+  const { maxTopics } = tables.settings;
+  const used = tables.usedTopics;
+  for (let index = 0; index < used; index++) if (tables.topic(index) === undefined) return index;
+  if (used < maxTopics) return used;
+  hub.reap();
+  const byAge = tables.topics().sort((a, b) => a.generation - b.generation);
+  const idle = byAge.find((topic) => isIdle(hub, topic));
+  if (idle !== undefined) return idle.index;
+  const remedy = "unregister one and close its streams, or create the bus with a larger maxTopics";
+  throw region.error("LIMIT", `no place for topic ${quote(uri)}: all ${maxTopics} are in use; ${remedy}`);
+}
+
+function storeDescription(hub: Hub, index: number, description: Description): void {
+  const record = hub.tables.topicAt(index);
+  const bytes = Buffer.from(JSON.stringify(description));
+  c.store32(record + TopicField.descriptionBytes, bytes.length);
+  if (bytes.length <= INLINE_DESCRIPTION_BYTES) {
+    c.copy(record + TopicField.description, bytes, bytes.length);
+    return;
+  }
+  if (c.load32(record + TopicField.annexBytes) < bytes.length) {
+    const annexBytes = roundUp(bytes.length, 4096);
+    c.store64(record + TopicField.annexOffset, append(hub, annexBytes));
+    c.store32(record + TopicField.annexBytes, annexBytes);
+  }
+  const offset = c.load64(record + TopicField.annexOffset);
+  const annex = hub.region.explain(() => new Mapping(hub.region.image.probe, offset, bytes.length, true));
+  c.copy(annex.address, bytes, bytes.length);
+  annex.retire();
+}
+
+/** Forgets the topic that had this place. Its blocks are free once their entries are. */
+function clearPlace(hub: Hub, index: number): void {
+  const { tables, pool } = hub;
+  const record = tables.topicAt(index);
+  const clear = (word: number): void => void (c.load64(word) !== 0 && c.store64(word, 0));
+  c.store32(record + TopicField.generation, 0);
+  c.fence();
+  for (let stream = 0; stream < tables.subscribers.used; stream++) hub.detach(stream, index);
+  for (let entry = 0; entry <= tables.settings.ringDepth; entry++) clear(tables.ringAt(index) + entry * Entry.bytes);
+  for (let logged = 8; logged < STREAM_END_BYTES; logged += 8) clear(record + TopicField.end + logged);
+  for (let publisher = 0; publisher < tables.publishers.used; publisher++) {
+    clear(tables.publisherCell(publisher, index) + PublisherCell.totalBytes);
+    clear(tables.publisherCell(publisher, index) + PublisherCell.maxSize);
+  }
+  clear(record + TopicField.head);
+  clear(record + TopicField.drops);
+  pool.forgetDryness();
+  pool.freed.wake();
+}
+
+/** The oldest position from which no message is missing, and none can be overwritten by a loan that is open. */
+function oldestIntact(topic: TopicRecord, earliest: number): number {
+  const floor = Math.max(topic.claimed - topic.depth, earliest, 0);
+  let position = topic.head;
+  while (position > floor && topic.blockAt(position - 1) !== NO_BLOCK) position--;
+  return position;
+}
+
+function attach(hub: Hub, stream: number, topic: TopicRecord, reliable: boolean, from: SubscribeOptions["from"]): void {
+  const { cursors, published, room } = hub.lane(topic.index);
+  const cell = cursors.at(stream);
+  const back = from === "oldest" ? topic.depth : from === "latest" ? 1 : 0;
+  c.store32(cell + Cursor.endsSeen, topic.end.count);
+  c.store64(cell + Cursor.position, 0);
+  // Before it holds, because repair looks only at attached cells.
+  c.store32(cell + StreamCell.attached, topic.generation);
+  const estimate = Math.max(topic.head - back, 0);
+  if (reliable && topic.description.reliable) cursors.hold(stream, estimate, published);
+  c.store64(cell + Cursor.position, oldestIntact(topic, Math.max(topic.head - back, estimate)));
+  room.wake();
+}
+
+function createTopic(hub: Hub, index: number, description: Description): TopicRecord {
+  const { tables, region } = hub;
+  if (index < tables.usedTopics) clearPlace(hub, index);
+  else c.store32(region.body + Body.usedTopics, index + 1);
+  storeDescription(hub, index, description);
+  const topic = new TopicRecord(tables, index, hub.newId(), description);
+  for (let stream = 0; stream < tables.subscribers.used; stream++) {
+    const subscription = tables.subscription(stream);
+    if (subscription === undefined || !matches(subscription.pattern, description.uri)) continue;
+    attach(hub, stream, topic, subscription.reliable, "next");
+    c.fence(); // repair takes no lock: it sees the cursor, or its cleared id is seen here
+    if (tables.subscriptionId(stream) === subscription.id) continue;
+    hub.lane(index).cursors.release(stream);
+    hub.detach(stream, index);
+  }
+  c.store32(topic.address + TopicField.generation, topic.generation);
+  return tables.topic(index) as TopicRecord;
+}
+
+/** Finds or creates a topic, and opens it for that publisher. */
+export function openTopic(
+  hub: Hub,
+  publisher: number,
+  uri: string,
+  type: StoredType,
+  options: TopicOptions,
+): TopicRecord {
+  const { tables, region } = hub;
+  const create = (place: () => number): TopicRecord => {
+    const description = region.explain(() => describe(uri, type, options));
+    return createTopic(hub, place(), description);
+  };
+  const opened = region.exclusively(() => {
+    const known = tables.topics().find(({ description }) => description.uri === uri);
+    let topic = known ?? create(() => findPlace(hub, uri));
+    const mismatch = known && (typeMismatch(known.description, type) ?? traitMismatch(known.description, options));
+    if (mismatch !== undefined) {
+      const isAbandoned = topic.generation <= hub.abandonedUpTo && isIdle(hub, topic);
+      if (!isAbandoned) throw region.error(mismatch.code, mismatch.message);
+      topic = create(() => topic.index);
+    }
+    c.store32(tables.publisherCell(publisher, topic.index) + PublisherCell.open, topic.generation);
+    topic.end.open();
+    return topic;
+  });
+  hub.membersChanged();
+  return opened;
+}
+
+/** Records a new stream's pattern, and gives it a cursor on each topic that matches. */
+export function addSubscription(hub: Hub, stream: number, pattern: string, options: SubscribeOptions): void {
+  const { tables, region } = hub;
+  const row = tables.streamRow(stream);
+  const { reliable = true, from } = options;
+  const bytes = Buffer.alloc(MAX_URI_BYTES + 1);
+  bytes.write(pattern);
+  region.exclusively(() => {
+    c.copy(row + StreamRow.pattern, bytes, bytes.length);
+    c.store32(row + StreamRow.reliable, Number(reliable));
+    c.store64(row + StreamRow.lagged, 0);
+    c.store32(row + StreamRow.id, hub.newId());
+    for (const topic of tables.topics()) {
+      if (matches(pattern, topic.description.uri)) attach(hub, stream, topic, reliable, from);
+    }
+  });
+}
+
+/** A durable position belongs to its pattern. */
+export function checkResumed(
+  { tables, region }: Hub,
+  stream: number,
+  pattern: string,
+  options: SubscribeOptions,
+): void {
+  const stored = tables.subscription(stream);
+  if (stored === undefined) throw tables.corrupt("a durable position has no subscription");
+  if (stored.pattern === pattern && stored.reliable === (options.reliable ?? true)) return;
+  throw region.error(
+    "CONFIG_MISMATCH",
+    `the durable position ${quote(options.durable as string)} is for ${quote(stored.pattern)} with reliable ` +
+      `${stored.reliable}; subscribe in the same way, use another name, or call removeDurable`,
+  );
+}

@@ -1,0 +1,125 @@
+/** A dry pool gives up its oldest history that nobody holds and no reliable subscriber needs. */
+import { c } from "../core/index.ts";
+import type { Hub } from "./hub.ts";
+import { Block, NO_BLOCK } from "./layout.ts";
+import { Use } from "./native.ts";
+import type { Shelf } from "./shelf.ts";
+import type { TopicRecord } from "./topic-record.ts";
+
+/** The oldest of this many candidates stands for the oldest of all. */
+const CANDIDATES = 16;
+/** How far past a topic's tail to look, over messages that are held or of another size. */
+const LOOK_AHEAD = 32;
+const MAX_OWN_TURNS = 64;
+const MIN_OWN_HISTORY = 4;
+const MAX_RACES = 64;
+
+/** The position from which reliable subscribers need the topic's messages. */
+function neededFrom(hub: Hub, topic: TopicRecord): number {
+  return topic.description.reliable ? hub.lane(topic.index).cursors.slowest() : Number.POSITIVE_INFINITY;
+}
+
+/** Undefined for a pinned block. */
+function topicOf({ tables, pool }: Hub, block: number): TopicRecord | undefined {
+  const { ringEntries } = tables.geometry;
+  const link = c.load32(pool.headerOf(block) + Block.link) >>> 0;
+  const index = Math.floor(link / ringEntries);
+  return index < tables.usedTopics && link % ringEntries < tables.settings.ringDepth ? tables.topic(index) : undefined;
+}
+
+function timeOf({ pool }: Hub, block: number): number {
+  return block === NO_BLOCK ? 0 : c.load64(pool.headerOf(block) + Block.time);
+}
+
+/** Moves the topic's tail up to its oldest message, and returns the head. */
+function trim(topic: TopicRecord): number {
+  const head = topic.head;
+  topic.tail = Math.max(topic.tail, head - topic.depth);
+  while (topic.tail < head && topic.blockAt(topic.tail) === NO_BLOCK) topic.tail++;
+  return head;
+}
+
+function oldestOf(hub: Hub, topic: TopicRecord, shelf: Shelf): number {
+  const end = Math.min(trim(topic), topic.tail + LOOK_AHEAD, neededFrom(hub, topic));
+  for (let position = topic.tail; position < end; position++) {
+    const block = topic.blockAt(position);
+    if (hub.pool.shelfOf(block) === shelf && hub.pool.usesOf(block) === Use.LINKED) return block;
+  }
+  return NO_BLOCK;
+}
+
+/** A block that is free or could be evicted, or NO_BLOCK. Changes nothing in the region. */
+export function findVictim(hub: Hub, shelf: Shelf): number {
+  const { pool } = hub;
+  let [victim, victimTime] = [NO_BLOCK, Number.POSITIVE_INFINITY];
+  let lastTopic: TopicRecord | undefined;
+  let needed = 0;
+  pool.sync();
+  for (let left = shelf.count, found = 0; left > 0 && found < CANDIDATES; left--) {
+    const block = shelf.rove();
+    const uses = pool.usesOf(block);
+    if (uses === 0) return block;
+    const topic = uses === Use.LINKED ? topicOf(hub, block) : undefined;
+    if (topic === undefined) continue;
+    if (topic !== lastTopic) needed = neededFrom(hub, topic);
+    lastTopic = topic;
+    if (c.load64(pool.headerOf(block) + Block.position) >= needed) continue;
+    found++;
+    const time = timeOf(hub, block);
+    if (time < victimTime) [victim, victimTime] = [block, time];
+  }
+  return victim;
+}
+
+/** Owns the block if it can be unlinked. The cursors are read after its message is known to be committed. */
+function evict(hub: Hub, block: number, topic: TopicRecord, owner: number): boolean {
+  const { pool } = hub;
+  const header = pool.headerOf(block);
+  if (!c.cas32(header + Block.owner, 0, owner)) return false;
+  const position = c.load64(header + Block.position);
+  const mayGo = position >= 0 && topic.blockAt(position) === block && position < neededFrom(hub, topic);
+  // An owned block cannot be committed again, so the entry's lap needs no second look.
+  if (mayGo && topic.isCurrent && c.cas32(topic.entryAt(position), block + 1, 0) && !pool.isHeld(block)) return true;
+  pool.disown(block);
+  return false;
+}
+
+/** Searching costs more than a message, so busy topics that share a shelf mostly evict from themselves. */
+function ownTurnsAfter(hub: Hub, own: TopicRecord, evictedFrom: TopicRecord): number {
+  const history = trim(own) - own.tail;
+  if (history < MIN_OWN_HISTORY) return 0;
+  const newest = evictedFrom.blockAt(Math.max(evictedFrom.head - 1, 0));
+  const isBusy = evictedFrom === own || timeOf(hub, newest) > timeOf(hub, own.blockAt(own.tail));
+  return isBusy ? Math.min(4 * history, MAX_OWN_TURNS) : 0;
+}
+
+/** Owns a block of the shelf for a message on `own`, or gives NO_BLOCK. */
+export function takeFromHistory(hub: Hub, shelf: Shelf, own: TopicRecord, owner: number): number {
+  if (shelf.ownTurns > 0 && shelf.turnsOf === own) {
+    shelf.ownTurns--;
+    const block = oldestOf(hub, own, shelf);
+    if (block !== NO_BLOCK && evict(hub, block, own, owner)) return block;
+  }
+  for (let races = 0; races < MAX_RACES; races++) {
+    const victim = findVictim(hub, shelf);
+    if (victim === NO_BLOCK || hub.pool.take(victim, owner) === 0) return victim;
+    const topic = topicOf(hub, victim);
+    if (topic === undefined) continue;
+    const oldest = oldestOf(hub, topic, shelf);
+    const block = oldest === NO_BLOCK ? victim : oldest;
+    if (!evict(hub, block, topic, owner)) continue;
+    shelf.turnsOf = own;
+    shelf.ownTurns = ownTurnsAfter(hub, own, topic);
+    return block;
+  }
+  return NO_BLOCK;
+}
+
+/** Fetches the lines that the topic's next eviction will write. */
+export function warmOldest({ pool, tables }: Hub, topic: TopicRecord): void {
+  const block = topic.blockAt(topic.tail + 1);
+  if (pool.shelfOf(block) === undefined) return;
+  const header = pool.segmentOf(block).headerOf(block);
+  c.crossbarWarm(header, header + tables.geometry.headerBytes);
+  c.crossbarWarm(header, topic.entryAt(topic.tail + 1));
+}

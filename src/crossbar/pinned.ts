@@ -1,0 +1,51 @@
+/** A topic's one dedicated block, rewritten in place. Its header's position counts its versions. */
+import { c } from "../core/index.ts";
+import type { Hub } from "./hub.ts";
+import { Block, Mark, NO_BLOCK } from "./layout.ts";
+import type { TopicRecord } from "./topic-record.ts";
+
+/** Makes an owned block the topic's pinned one. False if it has one already. */
+export function dedicate(hub: Hub, topic: TopicRecord, block: number): boolean {
+  const header = hub.pool.headerOf(block);
+  c.store32(header + Block.flags, Mark.UNFINISHED);
+  c.store64(header + Block.position, 0);
+  c.store32(header + Block.link, topic.index * hub.tables.geometry.ringEntries + topic.depth);
+  return c.cas32(topic.pinnedEntry, 0, block + 1);
+}
+
+/** Owns the pinned block unless somebody has it. The CAS pairs with a reader's bit: one of the two sees the other. */
+export function lockPinned({ pool }: Hub, block: number, owner: number): boolean {
+  const header = pool.headerOf(block);
+  if (pool.isHeld(block) || !c.cas32(header + Block.owner, 0, owner)) return false;
+  if (pool.isHeld(block)) {
+    c.store32(header + Block.owner, 0);
+    return false;
+  }
+  c.store32(header + Block.flags, Mark.UNFINISHED);
+  c.fenceRelease(); // a death after any write to the payload leaves the mark
+  return true;
+}
+
+/** Returns the new version. */
+export function commitPinned(hub: Hub, topic: TopicRecord, block: number, length: number, publisherId: number): number {
+  const header = hub.pool.headerOf(block);
+  const version = hub.tables.checked(c.load64(header + Block.position), "pinned version") + 1;
+  c.copy(header + Block.time, BigInt64Array.of(BigInt(c.nowNs())), 8);
+  c.store32(header + Block.length, length);
+  c.store32(header + Block.publisher, publisherId);
+  c.store64(header + Block.position, version);
+  c.store32(header + Block.flags, 0);
+  c.store32(header + Block.owner, 0);
+  hub.lane(topic.index).published.wake();
+  hub.any.wake();
+  return version;
+}
+
+/** The version that a reader could hold now, or 0. Exact only while the reader's bit is set. */
+export function pinnedVersion({ pool }: Hub, topic: TopicRecord, block: number): number {
+  if (block === NO_BLOCK) return 0;
+  const header = pool.headerOf(block);
+  if (c.load32(header + Block.owner) !== 0 || c.load32(header + Block.flags) & Mark.UNFINISHED) return 0;
+  const version = c.load64(header + Block.position);
+  return topic.isCurrent ? version : 0;
+}

@@ -1,0 +1,158 @@
+import { c, ShmError, within } from "../core/index.ts";
+import { Block, Mark } from "./layout.ts";
+import type { Source } from "./source.ts";
+import { type Bytes, detach, type Views, viewsToCheck } from "./views.ts";
+
+/** Marks of a sample's own, beside those of its block. */
+export const BAD_CHECKSUM = 512;
+export const IS_PINNED = 1024;
+
+/** Holds nothing. */
+export interface WeakSample<T> {
+  /** A new sample of the same message, until that leaves the history. */
+  lock(): Sample<T> | undefined;
+}
+
+/** One message, in place. The library leaves it unchanged for as long as it is held. Reading it after release is RELEASED. */
+export class Sample<T = Bytes> implements Disposable {
+  readonly #source: Source<T>;
+  readonly #views: Views;
+  readonly #block: number;
+  readonly #length: number;
+  readonly #ordinal: number;
+  readonly #marks: number;
+  readonly #checked = viewsToCheck();
+  #held = true;
+  #value: T | undefined;
+
+  /** Samples come from a stream. */
+  constructor(source: Source<T>, views: Views, block: number, length: number, ordinal: number, marks: number) {
+    this.#source = source;
+    this.#views = views;
+    this.#block = block;
+    this.#length = length;
+    this.#ordinal = ordinal;
+    this.#marks = marks;
+  }
+
+  /** The shared memory itself, valid until release. */
+  get bytes(): Bytes {
+    this.#assertHeld();
+    return this.#checked === undefined
+      ? this.#views.payload(this.#block, this.#length)
+      : this.#views.separate(this.#block, 0, this.#length, this.#checked);
+  }
+
+  /** A decoded copy, made at the first use and safe to keep. */
+  get value(): T {
+    this.#assertHeld();
+    this.#value ??= this.#decode();
+    return this.#value;
+  }
+
+  /** Shared memory, valid until release. */
+  get metadata(): Bytes {
+    const { extraBytes, description } = this.#source.topic;
+    return this.#tail(extraBytes, description.metadataSize);
+  }
+
+  /** The checksum as published; empty if the topic has none. Shared memory, valid until release. */
+  get digest(): Bytes {
+    const { checksumSize } = this.#source.topic.description;
+    return this.#tail(checksumSize, checksumSize);
+  }
+
+  /** The topic's URI. */
+  get topic(): string {
+    this.#assertHeld();
+    return this.#source.topic.description.uri;
+  }
+
+  /** Counts from 1 per topic. A pinned block counts its own versions. */
+  get ordinal(): number {
+    this.#assertHeld();
+    return this.#ordinal;
+  }
+
+  /** A process receives its own messages too. */
+  get publisherId(): number {
+    return c.load32(this.#header() + Block.publisher);
+  }
+
+  /** nowNs() as it was published; 0n on a topic without timestamps. */
+  get timestampNs(): bigint {
+    const header = this.#header();
+    return this.#source.topic.description.timestamps ? timeAt(header) : 0n;
+  }
+
+  /** Only with `passChecksumErrors`. */
+  get checksumError(): boolean {
+    this.#assertHeld();
+    return (this.#marks & BAD_CHECKSUM) !== 0;
+  }
+
+  /** Only with `passActivation`. */
+  get isActivation(): boolean {
+    this.#assertHeld();
+    return (this.#marks & Mark.ACTIVATION) !== 0;
+  }
+
+  /** Another sample of the same message, to be released separately. */
+  retain(): Sample<T> {
+    this.#assertHeld();
+    this.#source.holds.count(this.#block, true);
+    return new Sample(this.#source, this.#views, this.#block, this.#length, this.#ordinal, this.#marks);
+  }
+
+  weak(): WeakSample<T> {
+    this.#assertHeld();
+    const [source, ordinal, isPinned] = [this.#source, this.#ordinal, (this.#marks & IS_PINNED) !== 0];
+    return { lock: () => (isPinned ? source.holdPinned(ordinal) : source.holdAt(ordinal - 1)) };
+  }
+
+  /** Releasing twice is harmless. */
+  release(): void {
+    if (!this.#held) return;
+    this.#held = false;
+    if (this.#checked !== undefined) detach(this.#checked);
+    this.#source.release(this.#block);
+  }
+
+  [Symbol.dispose](): void {
+    this.release();
+  }
+
+  #assertHeld(): void {
+    if (this.#held && !this.#source.holds.closed) return;
+    const end = this.#held ? "ended with its stream" : "was released";
+    throw new ShmError("RELEASED", `${this.#source.subject}: this sample ${end}; use retain() or value to keep one`);
+  }
+
+  #header(): number {
+    this.#assertHeld();
+    return this.#source.pool.headerOf(this.#block);
+  }
+
+  #tail(fromEnd: number, length: number): Bytes {
+    this.#assertHeld();
+    const offset = this.#source.pool.segmentOf(this.#block).room - fromEnd;
+    return this.#checked === undefined
+      ? this.#views.bytes(this.#block, offset, length)
+      : this.#views.separate(this.#block, offset, length, this.#checked);
+  }
+
+  #decode(): T {
+    const { access, codec, subject } = this.#source;
+    try {
+      if (access?.size !== this.#length) return codec.decode(this.bytes);
+      return access.read(this.#views.data(this.#block), this.#views.offsetOf(this.#block));
+    } catch (error) {
+      throw within(subject, error);
+    }
+  }
+}
+
+/** In halves, because a double cannot hold the nanoseconds of a long uptime. */
+export function timeAt(header: number): bigint {
+  return (BigInt(c.load32(header + Block.time + 4)) << 32n) + BigInt(c.load32(header + Block.time) >>> 0);
+}

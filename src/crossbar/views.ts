@@ -1,0 +1,94 @@
+import type { Mapping } from "../core/index.ts";
+import { INDEX_MASK } from "./layout.ts";
+
+export type Bytes = Uint8Array<ArrayBuffer>;
+
+/** Blocks share an ArrayBuffer up to this size, because making one costs as much as a whole message. */
+const CHUNK_BYTES = 2 ** 24;
+const CACHED_VIEWS = 1024;
+
+/** With SHMBUS_CHECK=1, a loan or sample keeps its views here, to empty them when it ends. */
+export function viewsToCheck(): Bytes[] | undefined {
+  checksViews ??= process.env.SHMBUS_CHECK === "1";
+  return checksViews ? [] : undefined;
+}
+let checksViews: boolean | undefined;
+
+export function detach(views: readonly Bytes[]): void {
+  for (const { buffer } of views) if (buffer.byteLength > 0) buffer.transfer(0);
+}
+
+/** Makes views of one segment's blocks. Offsets count from a block's payload, and the caller has checked them. */
+export class Views {
+  readonly #mapping: Mapping;
+  readonly #start: number;
+  readonly #count: number;
+  readonly #stride: number;
+  readonly #headerBytes: number;
+  /** A chunk has 2^shift blocks. */
+  readonly #shift: number;
+  /** Users can reach these, and so transfer them. */
+  readonly #buffers: (ArrayBuffer | undefined)[] = [];
+  readonly #data: (DataView | undefined)[] = [];
+  /** Making a view costs a third of a message, so each block's last one is kept. */
+  readonly #cached: (Bytes | undefined)[];
+  readonly #cachedBlocks: Int32Array;
+
+  constructor(mapping: Mapping, start: number, count: number, stride: number, headerBytes: number) {
+    this.#mapping = mapping;
+    this.#start = start;
+    this.#count = count;
+    this.#stride = stride;
+    this.#headerBytes = headerBytes;
+    this.#shift = Math.max(Math.floor(Math.log2(CHUNK_BYTES / stride)), 0);
+    this.#cached = new Array(Math.min(count, CACHED_VIEWS)).fill(undefined);
+    this.#cachedBlocks = new Int32Array(this.#cached.length);
+  }
+
+  payload(block: number, length: number): Bytes {
+    const place = block & (CACHED_VIEWS - 1);
+    const cached = this.#cached[place];
+    if (cached !== undefined && cached.length === length && length > 0 && this.#cachedBlocks[place] === block) {
+      return cached;
+    }
+    const view = this.bytes(block, 0, length);
+    this.#cached[place] = view;
+    this.#cachedBlocks[place] = block;
+    return view;
+  }
+
+  bytes(block: number, offset: number, length: number): Bytes {
+    const chunk = (block & INDEX_MASK) >> this.#shift;
+    let buffer = this.#buffers[chunk];
+    if (buffer === undefined || buffer.byteLength === 0) {
+      buffer = this.#bufferOf(chunk);
+      this.#buffers[chunk] = buffer;
+    }
+    return new Uint8Array(buffer, this.offsetOf(block) + offset, length);
+  }
+
+  /** A view with a buffer of its own, which is added to `checked`. */
+  separate(block: number, offset: number, length: number, checked: Bytes[]): Bytes {
+    const at = this.#start + (block & INDEX_MASK) * this.#stride + this.#headerBytes + offset;
+    const view = length === 0 ? new Uint8Array(0) : new Uint8Array(this.#mapping.buffer(at, length));
+    checked.push(view);
+    return view;
+  }
+
+  /** For encoding and decoding at `offsetOf(block)`. Never handed out. */
+  data(block: number): DataView {
+    const chunk = (block & INDEX_MASK) >> this.#shift;
+    this.#data[chunk] ??= new DataView(this.#bufferOf(chunk));
+    return this.#data[chunk];
+  }
+
+  offsetOf(block: number): number {
+    return (block & ((1 << this.#shift) - 1)) * this.#stride + this.#headerBytes;
+  }
+
+  #bufferOf(chunk: number): ArrayBuffer {
+    const first = chunk << this.#shift;
+    const blocks = Math.min(1 << this.#shift, this.#count - first);
+    return this.#mapping.buffer(this.#start + first * this.#stride, blocks * this.#stride);
+  }
+}
