@@ -41,7 +41,7 @@ export interface RegionInfo {
 function describe(image: Image): RegionInfo {
   const { name, kind: kindName, persist } = image.description;
   const kind = kinds.get(kindName);
-  const inspection: Inspection = kind?.inspect(image.configAs(kind), image.body) ?? { published: 0 };
+  const inspection: Inspection = kind?.inspect(image.configAs(kind), image.body, image) ?? { published: 0 };
   const participants = image.roles
     .flatMap((role) => role.usedSlots().filter((slot) => slot.state !== State.FREE))
     .map((slot): ParticipantInfo => {

@@ -1,5 +1,6 @@
 import type { Address } from "../../../ffi/index.ts";
 import type { File } from "./file.ts";
+import type { Image } from "./image.ts";
 import type { Region } from "./region.ts";
 
 /** A participant's slot, as an engine sees it while repairing. */
@@ -75,7 +76,7 @@ export interface Kind<Config = unknown, E extends Engine = Engine> {
   /** Called once for each handle. Writes nothing. */
   bind(region: Region<Config, E>): E;
   /** For `list`. The body is mapped read-only. */
-  inspect(config: Config, body: Address): Inspection;
+  inspect(config: Config, body: Address, image: Image): Inspection;
   readonly placement?: Placement<Config>;
 }
 
