@@ -1,6 +1,6 @@
 # make            the C library
 # make demo       a publisher and subscribers in separate processes, with a kill
-# make test       the tests; make test-long runs them with their full counts
+# make test       the tests, or those in ONLY=path; make test-long runs them with their full counts
 # make bench      the benchmarks
 # make lint       Biome on all code, tsc on the source
 # make package    an npm tarball in dist/
@@ -49,10 +49,10 @@ demo: build/libshmbus.so | $(NEEDS_BUN)
 	@$(BUN) examples/demo/main.ts
 
 test: setup
-	$(BUN) test
+	$(BUN) test $(ONLY)
 
 test-long: setup
-	SHMBUS_LONG=1 $(BUN) test
+	SHMBUS_LONG=1 $(BUN) test $(ONLY)
 
 bench: setup
 	$(BUN) bench/main.ts $(ONLY)

@@ -6,9 +6,9 @@ export interface Libraries {
 }
 
 interface Packed extends Libraries {
-  /** The package's folder, in the precompiled module, which is never bundled and so carries no library. */
+  /** The package's folder, in the bytecode, which is never bundled and so carries no library. */
   readonly root?: string;
 }
 
-/** Only in the tarball: scripts/package/code.ts fills this in as it bundles. */
+/** Only in the tarball: scripts/package/bundle.ts fills this in. */
 export const packed: Packed | undefined = undefined;

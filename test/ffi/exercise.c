@@ -108,6 +108,9 @@ int main(int count, char **words) {
   if (!library) return fprintf(stderr, "%s\n", dlerror()), 1;
   for (int i = 2; i < count; i++)
     if (!dlsym(library, words[i])) return fprintf(stderr, "%s is missing\n", words[i]), 1;
+  /* How ffi/system.ts reaches musl, and tells it from glibc. */
+  void *libc = dlopen("libc.so.6", RTLD_NOW);
+  CHECK(libc && dlsym(libc, "flock") && !dlsym(libc, "gnu_get_libc_version"));
   check_two_processes(check_files());
   check_clocks_and_pinning();
   puts("all hold");

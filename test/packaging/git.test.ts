@@ -19,7 +19,7 @@ import {
 const box = sandbox();
 const folder = scratch();
 
-describe.skipIf(EMULATED)("a git install (not under an emulator)", () => {
+describe.skipIf(EMULATED || !Bun.which("git"))("a git install (needs git; not under an emulator)", () => {
   let project, installed;
   const unbuild = () => rmSync(join(installed, "build"), { recursive: true, force: true });
   const said = (command, cwd, env = {}) => run(command, cwd, { ...NO_COMPILER, SHMBUS_DIR: box.dir, ...env });
@@ -88,11 +88,14 @@ describe.skipIf(EMULATED)("a git install (not under an emulator)", () => {
     expect(await said([...BUN, "main.js"], bundled)).toMatch(/^ShmError UNSUPPORTED: .*stale.*run the program once/);
   });
 
-  test("tells Node.js that it needs Bun, whichever names it imports (needs node)", async () => {
-    await Bun.write(join(project, "node.mjs"), `import { ${Object.keys(shmbus).join(", ")} } from "shmbus";`);
-    const code = 'await import("./node.mjs").catch((error) => console.log(error.name, error.code, error.message))';
-    expect(await run(["node", "--input-type=module", "-e", code], project)).toMatch(
-      /^ShmError UNSUPPORTED .*needs Bun/,
-    );
-  });
+  test.skipIf(!Bun.which("node"))(
+    "tells Node.js that it needs Bun, whichever names it imports (needs node)",
+    async () => {
+      await Bun.write(join(project, "node.mjs"), `import { ${Object.keys(shmbus).join(", ")} } from "shmbus";`);
+      const code = 'await import("./node.mjs").catch((error) => console.log(error.name, error.code, error.message))';
+      expect(await run(["node", "--input-type=module", "-e", code], project)).toMatch(
+        /^ShmError UNSUPPORTED .*needs Bun/,
+      );
+    },
+  );
 });

@@ -114,7 +114,7 @@ describe.skipIf(EMULATED)("the tarball (not under an emulator)", () => {
   });
 
   test.each([
-    ["its bytecode", "", "precompiled.cjs"],
+    ["its bytecode", "", "first.cjs"],
     ["its plain modules", OTHER_BUN, "shmbus."],
   ])("from %s, exports what the source does and loads no other package", async (_, prelude, loaded) => {
     const names = (module) => Object.entries(module).map(([name, value]) => [name, Object.keys(value).sort()]);
@@ -130,7 +130,38 @@ describe.skipIf(EMULATED)("the tarball (not under an emulator)", () => {
     expect(found.exported).toEqual(await Promise.all(MODULES.map(async ([, source]) => names(await import(source)))));
   });
 
-  test("tells Node.js that it needs Bun (needs node)", async () => {
+  test("has a command that sees a program's channel", async () => {
+    const shmbus = (...words) => run([...BUN, "node_modules/.bin/shmbus", ...words], project, { SHMBUS_DIR: box.dir });
+    expect(await shmbus("--version")).toBe(manifest.version);
+    await evaluate(`const { photon, f64 } = await import("shmbus");
+      console.log(photon.channel("kept", f64, { persist: true }).capacity);`);
+    expect(box.files()).toHaveLength(1);
+    await shmbus("rm", "kept");
+    expect(box.files()).toEqual([]);
+  });
+
+  test.each([
+    ["its bytecode", ""],
+    ["its plain modules", OTHER_BUN],
+  ])("from %s, every part throws the one ShmError", async (_, prelude) => {
+    const verdicts = await evaluate(`${prelude}
+      const shmbus = await import("shmbus");
+      const { ShmError, photon, crossbar, notify, pipe, records, relay, rings, tism } = shmbus;
+      const parts = { photon, crossbar, notify, pipe, records, relay, rings, tism };
+      for (const [name] of ${JSON.stringify(MODULES.slice(1))}) parts[name] = await import(name);
+      const verdicts = {};
+      for (const [name, part] of Object.entries(parts)) {
+        const ways = Object.values(part).flatMap((member) => [member, member.open, member.create]);
+        const calls = ways.filter((way) => typeof way === "function").map(async (way) =>
+          String(way).startsWith("class") ? new way(null) : way(null));
+        const errors = (await Promise.allSettled(calls)).filter(({ reason }) => reason?.name === "ShmError");
+        verdicts[name] = errors.length > 0 && errors.every(({ reason }) => reason instanceof ShmError);
+      }
+      console.log(JSON.stringify(verdicts));`);
+    expect(Object.keys(verdicts).filter((name) => !verdicts[name])).toEqual([]);
+  });
+
+  test.skipIf(!Bun.which("node"))("tells Node.js that it needs Bun (needs node)", async () => {
     const code = 'await import("shmbus").catch((error) => console.log(error.code, error.message))';
     expect(await run(["node", "--input-type=module", "-e", code], project)).toMatch(/^UNSUPPORTED .*needs Bun/);
   });

@@ -1,0 +1,97 @@
+/**
+ * The code as bytecode, which Bun offers for CommonJS only, where it cannot split. So each part is bundled by
+ * itself and exports the modules that others use; in those others, a stand-in takes such a module's place.
+ * The first part holds what opening a photon channel needs. Every other folder of src/ is loaded at its first use.
+ */
+import { dirname, join, relative, resolve } from "node:path";
+import { bundle } from "./bundle.ts";
+
+const FIRST = "first";
+const IN_FIRST = ["core", "schema", "photon"];
+const NAMESPACE = /^export \* as (\w+) from "(.*)";$/gm;
+const LAZILY = `function lazily(names, load) {
+  let module;
+  const get = (name) => () => (module ??= load())[name];
+  return Object.defineProperties({}, Object.fromEntries(names.map((name) => [name, { get: get(name), enumerable: true }])));
+}`;
+
+/** Files are named by their path from the root. */
+function partOf(file: string): string {
+  const [, folder] = /^src\/([^/]+)\//.exec(file) ?? [];
+  return folder === undefined || IN_FIRST.includes(folder) ? FIRST : folder;
+}
+
+/** The expression that gives a module's exports, anywhere in lib/. `specify` makes the argument of require. */
+export function precompiled(file: string, specify: (path: string) => string = JSON.stringify): string {
+  return `require(${specify(`./${partOf(file)}.cjs`)})[${JSON.stringify(file)}]`;
+}
+
+export async function exportsOf(path: string): Promise<string[]> {
+  return Object.keys(await import(path));
+}
+
+/** The entry points, and each file that is imported from another part than its own. */
+async function sharedFiles(root: string, entries: string[]): Promise<Set<string>> {
+  const transpiler = new Bun.Transpiler({ loader: "ts" });
+  const [shared, reached] = [new Set(entries), new Set(entries)];
+  for (const file of reached) {
+    const text = await Bun.file(join(root, file)).text();
+    const { imports } = transpiler.scan(text);
+    if (/^export let /m.test(text)) throw new Error(`${file} exports a variable, which a stand-in cannot follow`);
+    for (const { path } of imports.filter(({ path }) => /^\..*\.ts$/.test(path))) {
+      const imported = join(dirname(file), path);
+      reached.add(imported);
+      if (partOf(imported) !== partOf(file)) shared.add(imported);
+    }
+  }
+  return shared;
+}
+
+async function withLazyNamespaces(root: string, file: string): Promise<string> {
+  let text = await Bun.file(join(root, file)).text();
+  for (const [line, name, path] of text.matchAll(NAMESPACE)) {
+    const target = join(dirname(file), path as string);
+    if (partOf(target) === FIRST) continue;
+    const names = JSON.stringify(await exportsOf(join(root, target)));
+    text = text.replace(line, () => `export const ${name} = lazily(${names}, () => ${precompiled(target)});`);
+  }
+  return text + LAZILY;
+}
+
+async function writePart(root: string, outdir: string, part: string, files: string[], stamp: string): Promise<void> {
+  const entry = join(root, `${part}.js`);
+  const lines = files.map((file) => `export * as "${file}" from "./${file}";`);
+  // The bundler would put this machine's folder in place of __dirname, which is the module's fifth argument.
+  const packed = `{ stamp: "${stamp}", byPlatform: {}, root: arguments[4].slice(0, -"/lib".length) }`;
+  const substitute = async (path: string): Promise<string | undefined> => {
+    const file = relative(root, path);
+    if (partOf(file) !== part) return `export const { ${(await exportsOf(path)).join(", ")} } = ${precompiled(file)};`;
+    return file === "src/index.ts" ? withLazyNamespaces(root, file) : undefined;
+  };
+  await bundle(
+    root,
+    packed,
+    {
+      entrypoints: [entry],
+      files: { [entry]: lines.join("\n") },
+      outdir,
+      naming: `${part}.cjs`,
+      format: "cjs",
+      bytecode: true,
+      // Names stay, for what console.log shows of a handle.
+      minify: { whitespace: true, syntax: true },
+      sourcemap: "linked",
+      define: { "import.meta.path": '""' },
+    },
+    substitute,
+  );
+  const mapFile = Bun.file(join(outdir, `${part}.cjs.map`));
+  const map: { sources: string[] } = await mapFile.json();
+  const sources = map.sources.map((path) => join("..", relative(root, resolve(outdir, path))));
+  await mapFile.write(JSON.stringify({ ...map, sources }));
+}
+
+export async function precompile(root: string, outdir: string, modules: string[], stamp: string): Promise<void> {
+  const parts = Map.groupBy(await sharedFiles(root, modules), partOf);
+  for (const [part, files] of parts) await writePart(root, outdir, part, files, stamp);
+}
