@@ -1,4 +1,5 @@
 import { describe, expect, test } from "bun:test";
+import { tism } from "../../src/index.ts";
 import { sandbox, scaled } from "../support/sandbox.ts";
 import { linuxTest } from "../support/system.ts";
 import { nativeOwner, nativeReader } from "./support.ts";
@@ -53,4 +54,20 @@ test("a reader of 64 KiB never has to wait for our writer running flat out", asy
     return true;
   };
   expect(await box.run(read, { count: scaled(5000, 500_000) })).toBe(true);
+});
+
+// Unlike the steps of the test build, these kills also land inside the C library's lock calls.
+linuxTest("a busy native reader gets past a writer that is killed at a random moment", async () => {
+  for (let round = 0; round < scaled(5, 300); round++) {
+    const writer = box.spawn(flood, { size: 16 });
+    await writer.next();
+    const reader = box.own(tism.open("x", undefined, { dir: box.dir }));
+    const peer = await nativeReader(box);
+    peer.tell("verify 300000 0");
+    await Bun.sleep(round % 5);
+    await writer.kill();
+    expect(reader.ownerAlive).toBe(false);
+    expect(await peer.next()).toEqual({ torn: 0 });
+    await box.clear();
+  }
 });
