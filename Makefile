@@ -58,7 +58,7 @@ bench: setup
 	$(BUN) bench/main.ts $(ONLY)
 
 lint: node_modules/.installed
-	$(BUN) --bun x biome ci --error-on-warnings .
+	$(BUN) --bun x biome ci --colors=off --error-on-warnings .
 	$(BUN) x tsc
 
 clean:

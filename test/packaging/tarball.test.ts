@@ -83,6 +83,11 @@ describe.skipIf(EMULATED)("the tarball (not under an emulator)", () => {
     }
   });
 
+  test("has the C header", () => {
+    const header = readFileSync(Bun.resolveSync("shmbus/shmbus_photon.h", project), "utf8");
+    expect(header).toBe(readFileSync(join(ROOT, "include/shmbus_photon.h"), "utf8"));
+  });
+
   test("passes publint", async () => {
     await run([...BUN, "--bun", "x", "publint", "run", "--strict", tarball], ROOT);
   });
