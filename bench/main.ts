@@ -1,8 +1,8 @@
 // Runs the benchmarks whose ids contain one of the arguments, or all, and prints one table.
 import { readdirSync } from "node:fs";
 import { cpus, release } from "node:os";
+import { chart } from "./support/chart.ts";
 import type { Benchmarks, Figure } from "./support/figures.ts";
-import { BUILD } from "./support/floor.ts";
 
 const wanted = process.argv.slice(2);
 
@@ -23,11 +23,17 @@ function line({ measure, ours, baseline, result, target, met }: Figure): string 
 }
 
 const machine = `${cpus()[0]?.model.trim()}, ${cpus().length} cores, ${process.platform} ${release()}, Bun ${Bun.version}`;
-console.log(`${machine}
+const lines: string[] = [];
+function print(text: string): void {
+  lines.push(text);
+  console.log(text);
+}
+
+print(`${machine}.
 Each row alternates shmbus and its baseline in short batches, and gives the median of their ratios.
 Three times in a row are p50 / p99 / p99.9.
 
-| Measure | shmbus | Baseline | Result | Target | |
+| Measure | Measured | Baseline | Result | Target | |
 |---|---|---|---|---|---|`);
 
 const results: Record<string, Figure[]> = {};
@@ -40,7 +46,18 @@ for (const name of readdirSync(import.meta.dir).sort()) {
   for (const id of Object.keys(benchmarks)) {
     if (wanted.length > 0 && !wanted.some((text) => id.includes(text))) continue;
     results[id] = await runAlone(file, id);
-    for (const figure of results[id]) console.log(line(figure));
+    for (const figure of results[id]) print(line(figure));
   }
 }
-if (wanted.length === 0) await Bun.write(`${BUILD}/bench.json`, JSON.stringify({ machine, results }));
+
+// A whole run replaces the published figures.
+if (wanted.length === 0 && !process.exitCode) {
+  const docs = `${import.meta.dir}/../docs`;
+  const page = await Bun.file(`${docs}/performance.md`).text();
+  const table = `<!-- make bench -->\n${lines.join("\n")}\n<!-- end -->`;
+  await Bun.write(
+    `${docs}/performance.md`,
+    page.replace(/<!-- make bench -->.*<!-- end -->/s, () => table),
+  );
+  await Bun.write(`${docs}/chart.svg`, chart(machine, results));
+}

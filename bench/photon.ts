@@ -232,8 +232,8 @@ export async function idle(stage: Stage) {
   };
 }
 
-function hop(dir: string): (count: number) => void {
-  const channel = photon.channel("hop", Message, { dir });
+export function hop(dir: string, name = "hop", options?: photon.Options): (count: number) => void {
+  const channel = photon.channel(name, Message, { dir, ...options });
   const [publisher, subscriber] = [channel.publisher(), channel.subscribe()];
   const [sent, received] = [message(), message()];
   return (count) => {

@@ -66,7 +66,7 @@ export function postMessageStream({ side }: AnyStage, count = 20_000): Variant {
         check(data.a === received, "postMessage order");
         if (++received === count) resolve();
       };
-      worker.postMessage(count);
+      worker.postMessage({ order: "post", count });
     });
   return { count, run };
 }

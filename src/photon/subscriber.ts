@@ -125,7 +125,7 @@ export class Subscriber<T> extends BaseReceiver<T> {
   override recvSync(options?: SyncWait): T {
     checkSyncWait(this.subject, options);
     const polls = options?.strategy !== "sleep" && options?.timeoutMs !== 0 && this[WAITER].queued === 0;
-    if (!polls) return this.receiveSync(options);
+    if (!polls || this[WAITER].patience.pollMs === 0) return this.receiveSync(options);
     this.autoCommit();
     const result = c.photonAwaitScratch(this.port, POLLS_IN_C);
     return result === DONE || this.#finishGet(result) ? this.decode(this.view, 0) : this.receiveSync(options);

@@ -1,6 +1,7 @@
 import { c } from "../../../ffi/index.ts";
 import type { Bell } from "./bells.ts";
 import { NAP_MS, POLL_MS, type Source, type SyncWait } from "./options.ts";
+import { Patience } from "./patience.ts";
 import type { Signal } from "./signal.ts";
 import { ticker } from "./ticker.ts";
 
@@ -68,17 +69,23 @@ export function block<T>(
   sources: readonly Source[],
   attempt: () => T | undefined,
   options: SyncWait | undefined,
+  patience = new Patience(),
 ): T | undefined {
   const strategy = options?.strategy ?? "adaptive";
   const timeoutMs = options?.timeoutMs ?? Number.POSITIVE_INFINITY;
+  const pollMs = strategy === "sleep" ? 0 : strategy === "adaptive" ? patience.pollMs : POLL_MS;
   // The quickest answers come before the clock is first read.
-  let result = timeoutMs > 0 && strategy !== "sleep" ? spin(attempt) : undefined;
-  if (result !== undefined) return result;
+  let result = timeoutMs > 0 && pollMs > 0 ? spin(attempt) : undefined;
+  if (result !== undefined) {
+    patience.record(0);
+    return result;
+  }
 
   const start = c.nowMs();
   const deadline = start + timeoutMs;
   let nextCheck = start + ticker.periodMs;
-  for (let now = start; result === undefined; now = c.nowMs()) {
+  let now = start;
+  for (; result === undefined; now = c.nowMs()) {
     if (now >= nextCheck || now >= deadline) {
       for (const source of sources) source.check();
       if (now >= deadline) return attempt();
@@ -86,16 +93,16 @@ export function block<T>(
     }
     const waited = now - start;
     const left = Math.min(deadline, nextCheck) - now;
-    if (strategy === "sleep" || (strategy === "adaptive" && waited >= POLL_MS)) {
+    if (strategy === "sleep" || (strategy === "adaptive" && waited >= pollMs)) {
       result = sleep(sources, attempt, left);
-    } else if (strategy === "spin" || (strategy === "adaptive" && waited < POLL_MS / 2)) {
+    } else if (strategy === "spin" || (strategy === "adaptive" && waited < pollMs / 2)) {
       result = spin(attempt);
     } else {
       if (strategy === "backoff" && waited >= POLL_MS) c.nap(Math.min(waited / 2, NAP_MS, left));
       else c.yield();
       result = attempt();
     }
-    if (result !== undefined) break;
   }
+  patience.record(now - start);
   return result;
 }

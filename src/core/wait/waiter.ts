@@ -3,6 +3,7 @@ import type { Bell } from "./bells.ts";
 import { block } from "./block.ts";
 import { Line } from "./line.ts";
 import { type AsyncWait, checkAsyncWait, checkSyncWait, type Source, type SyncWait, timedOut } from "./options.ts";
+import { Patience } from "./patience.ts";
 import { type Ticked, ticker } from "./ticker.ts";
 import { fairly } from "./watch.ts";
 
@@ -30,6 +31,8 @@ export class Waiter implements Ticked {
   selectedAt = 0;
   /** The lines of the selects that wait on it now. */
   readonly selects = new Set<Line>();
+  /** Of its blocking waits. */
+  readonly patience = new Patience();
   readonly #subject: string;
   readonly #awaited: string;
   readonly #sources: readonly Source[];
@@ -66,7 +69,7 @@ export class Waiter implements Ticked {
   untilSync<T>(attempt: () => T | undefined, options: SyncWait | undefined): T {
     checkSyncWait(this.#subject, options);
     const inTurn = this.#line.length === 0 ? attempt : () => (this.serveQueued() ? attempt() : undefined);
-    const result = inTurn() ?? block(this.#sources, inTurn, options);
+    const result = inTurn() ?? block(this.#sources, inTurn, options, this.patience);
     if (result === undefined) throw timedOut(this.#subject, this.#awaited, options?.timeoutMs ?? 0);
     return result;
   }

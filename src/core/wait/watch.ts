@@ -5,6 +5,7 @@
 import { c } from "../../../ffi/index.ts";
 import { Listener, type Sleeper } from "./listener.ts";
 import { NAP_MS, POLL_MS, type Source, type WaitStrategy } from "./options.ts";
+import { Patience } from "./patience.ts";
 import { ticker } from "./ticker.ts";
 
 const polling = new Set<Watch>();
@@ -69,6 +70,7 @@ export interface Watched {
 export class Watch implements Sleeper {
   readonly #sources: readonly Source[];
   readonly #watched: Watched;
+  readonly #patience = new Patience();
   #strategy: WaitStrategy = "adaptive";
   /** When polling began, as read at the end of the first turn; 0 before. */
   #sinceMs = 0;
@@ -81,14 +83,18 @@ export class Watch implements Sleeper {
     this.#watched = watched;
   }
 
-  /** Begins a wait, or begins it anew. With "sleep" it may call `step` before it returns. */
+  /** Begins a wait, or begins it anew. It may call `step` before it returns. */
   start(strategy: WaitStrategy = "adaptive"): void {
+    if (this.#asleep) this.#recordSleep();
     this.#leaveSleep();
     this.#strategy = strategy;
     this.#sinceMs = 0;
     if (!isTicking) ticker.add(checks);
     isTicking = true;
     if (strategy === "sleep") {
+      this.#sleep();
+    } else if (strategy === "adaptive" && this.#patience.pollMs === 0) {
+      this.#sinceMs = c.nowMs();
       this.#sleep();
     } else {
       polling.add(this);
@@ -97,8 +103,9 @@ export class Watch implements Sleeper {
   }
 
   stop(): void {
-    polling.delete(this);
+    if (polling.delete(this)) this.#patience.record(0);
     if (!this.#asleep) return;
+    this.#recordSleep();
     this.#leaveSleep();
     if (sleeping.size === 0) scheduleTurn();
   }
@@ -153,6 +160,11 @@ export class Watch implements Sleeper {
       }
     }
     return armed;
+  }
+
+  /** `wake` has just read the clock. */
+  #recordSleep(): void {
+    if (this.#strategy === "adaptive") this.#patience.record(Math.abs(lastTurnMs - this.#sinceMs));
   }
 
   #leaveSleep(): void {

@@ -1,0 +1,88 @@
+// What a channel costs while nothing happens, and how its costs grow.
+import { heapStats } from "bun:jsc";
+import { list, photon } from "../src/index.ts";
+import { hop, Message } from "./photon.ts";
+import { atMost, type Benchmarks, check, type Figure, short, times } from "./support/figures.ts";
+import { inFolder, interleave } from "./support/solo.ts";
+
+async function idleShare(dir: string, channels: number): Promise<Figure> {
+  const opened = Array.from({ length: channels }, (_, index) =>
+    photon.channel(`idle-${index}`, Message, { dir, maxSubscribers: 100 }),
+  );
+  const waits = Array.from({ length: 100 }, (_, index) =>
+    (opened[index % channels] as photon.Channel<unknown>).subscribe().recv(),
+  );
+  await Bun.sleep(2000);
+  const [cpu, start] = [process.cpuUsage(), performance.now()];
+  await Bun.sleep(4000);
+  const { user, system } = process.cpuUsage(cpu);
+  const percent = (user + system) / 10 / (performance.now() - start);
+  for (const channel of opened) channel.publisher().publish({ a: 1, b: 2, c: 3 });
+  check((await Promise.all(waits)).length === 100, "idle subscribers");
+  const measure = `100 idle async subscribers on ${channels === 1 ? "one channel" : `${channels} channels`}`;
+  return { measure, ours: `${short(percent)} % of a core`, target: "< 0.5 %", met: percent < 0.5 };
+}
+
+const sizeOf = (dir: string, name: string): number => list(name, { dir })[0]?.byteLength as number;
+
+/** One operation is one delivery. */
+function fanOut(dir: string, audience: number): (count: number) => void {
+  const channel = photon.channel(`fan-${audience}`, Message, { dir, bounded: true, maxSubscribers: audience });
+  const subscribers = Array.from({ length: audience }, () => channel.subscribe());
+  const [publisher, value] = [channel.publisher(), { a: 0.5, b: 1.5, c: 2.5 }];
+  return (count) => {
+    for (let i = 0; i < count; i += audience) {
+      publisher.publish(value);
+      for (const subscriber of subscribers) check(subscriber.tryRecvInto(value), "fan-out");
+    }
+  };
+}
+
+function growth(measure: string, dir: string, names: [string, string], small: number[], large: number[]): Figure {
+  const figure = atMost(measure, large, "before", small, 1.3);
+  const memory = sizeOf(dir, names[1]) / sizeOf(dir, names[0]);
+  const result = `${figure.result} the time, ${times(memory)} the memory`;
+  return { ...figure, result, target: "≤ 1.3 x, ≤ 10 x", met: figure.met === true && memory <= 10 };
+}
+
+export const benchmarks: Benchmarks = {
+  "costs/idle-one": () => inFolder(async (dir) => [await idleShare(dir, 1)]),
+  "costs/idle-many": () => inFolder(async (dir) => [await idleShare(dir, 100)]),
+  "costs/memory": () =>
+    inFolder((dir) => {
+      const loop = hop(dir);
+      for (let round = 0; round < 500; round++) loop(10_000);
+      Bun.gc(true);
+      const before = heapStats().objectCount;
+      loop(1e6);
+      const objects = heapStats().objectCount - before;
+      const extra = (sizeOf(dir, "hop") - 1024 * 64) / 1024;
+      return [
+        {
+          measure: "objects made by a million publish + tryRecvInto",
+          ours: `${objects}, by the counting itself`,
+          target: "none a message",
+          met: objects < 1000,
+        },
+        {
+          measure: "a default photon region, beyond its slots",
+          ours: `${short(extra)} KiB`,
+          target: "≤ 128 KiB",
+          met: extra <= 128,
+        },
+      ];
+    }),
+  "costs/growth": () =>
+    inFolder(async (dir) => {
+      const { small, large, few, many } = await interleave({
+        small: hop(dir, "small"),
+        large: hop(dir, "large", { capacity: 10_240 }),
+        few: fanOut(dir, 10),
+        many: fanOut(dir, 100),
+      });
+      return [
+        growth("photon hop at ten times the capacity", dir, ["small", "large"], small, large),
+        growth("photon delivery at ten times the subscribers", dir, ["fan-10", "fan-100"], few, many),
+      ];
+    }),
+};
