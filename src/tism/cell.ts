@@ -66,6 +66,12 @@ export abstract class Cell<T> implements Handle {
     return this.port.latest;
   }
 
+  /** Which write the value last read came from, as `totalWrites` counts them; 0 before a segment's first read. */
+  get lastRead(): number {
+    this.assertOpen();
+    return this.seen;
+  }
+
   /** The size of the value in bytes. */
   get dataSize(): number {
     this.prepare();

@@ -60,6 +60,7 @@ export const cellKind: Kind<Config, Store> = defineKind<Config, Store>({
   inspect: ({ type }, body) => ({
     published: c.load64(body + Body.latest),
     type: type.id,
+    storedType: type,
     details: { dataSize: type.size, native: false },
   }),
   placement: {

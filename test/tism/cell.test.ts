@@ -87,6 +87,17 @@ describe("reading and writing", () => {
     }
   });
 
+  test("lastRead names the write that was read, whatever came after it", () => {
+    const [owner, reader] = [create(1), open()];
+    expect(reader.lastRead).toBe(0);
+    for (let n = 2; n < 9; n += 2) {
+      owner.write(pair(n));
+      reader.read();
+      owner.write(pair(n + 1));
+      expect([reader.lastRead, reader.totalWrites]).toEqual([n, n + 1]);
+    }
+  });
+
   test("staleness is the age of the value last read, not of the newest", async () => {
     const before = nowNs();
     const owner = create();
@@ -234,7 +245,7 @@ describe("bad input", () => {
     const [owner, reader] = [create(1), open()];
     owner.close();
     reader.close();
-    const shared = ["read", "tryRead", "readInto", "readLock", "totalWrites", "dataSize"];
+    const shared = ["read", "tryRead", "readInto", "readLock", "totalWrites", "dataSize", "lastRead"];
     const use = (handle, member) => throwsCode(() => handle[member](), "CLOSED");
     for (const member of [...shared, "write", "writeLock", "nativeBehind"]) use(owner, member);
     for (const member of [...shared, "hasChanged", "readChange", "changedSync", "stalenessNs"]) use(reader, member);
@@ -281,6 +292,7 @@ test("list shows a cell, clean spares a persistent one, and that can be read wit
       name: "x",
       kind: "tism",
       type: Pair.id,
+      storedType: { id: Pair.id, size: 16 },
       published: 1,
       details: { dataSize: 16, native: false },
       participants: [
