@@ -41,7 +41,9 @@ EXPORT int32_t shmbus_pipe_write(claim *c, const char *frame, int32_t length, in
   return settle(c, length, id);
 }
 
-/* Copies into the middle of a JavaScript view. A subarray for each frame would cost more than the frame. */
-EXPORT void shmbus_copy_at(char *to, double offset, const char *from, double length) {
-  if (length > 0) memmove(to + TO_WORD(offset), from, TO_WORD(length));
+/* For readers: a copy into the middle of a JavaScript view, and one field of each record into a column. */
+EXPORT void shmbus_copy_at(char *to, double at, const char *from, double n) { memmove(to + TO_WORD(at), from, n); }
+#define GATHER(size) for (size_t row = 0; row < (size_t)rows; row++) memcpy(to + row * size, from + row * step, size)
+EXPORT void shmbus_gather(char *to, const char *from, int32_t step, int32_t rows, int32_t size) {
+  if (size == 8) GATHER(8); else if (size == 4) GATHER(4); else if (size == 2) GATHER(2); else GATHER(1);
 }

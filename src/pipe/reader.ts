@@ -135,7 +135,7 @@ export class Reader extends Inbox<Frame> {
   #copyOf(offset: number, length: number): Uint8Array<ArrayBuffer> {
     if (length > SHORT_BYTES) return this.#pipe.bytes.slice(offset, offset + length);
     const bytes = new Uint8Array(length);
-    c.copyAt(bytes, 0, this.#pipe.ring + offset, length);
+    if (length > 0) c.copy(bytes, this.#pipe.ring + offset, length);
     return bytes;
   }
 

@@ -1,6 +1,7 @@
-import { ShmError } from "../core/index.ts";
+import { c, ShmError } from "../core/index.ts";
 import type { Fixed, Layout } from "../schema/index.ts";
 import { type Access, accessOf, storeType } from "../schema/internal.ts";
+import type { Staging } from "./staging.ts";
 
 type NumberColumn =
   | Uint8Array<ArrayBuffer>
@@ -19,7 +20,7 @@ export type Column<V> = ArrayLike<V> &
   ([V] extends [number] ? NumberColumn : [V] extends [bigint] ? BigIntColumn : V[]);
 export type Columns<T> = { [K in keyof T]: Column<T[K]> };
 
-const TYPED_ARRAYS: Readonly<Record<string, new (buffer: ArrayBuffer) => unknown>> = {
+const TYPED_ARRAYS: Readonly<Record<string, new (length: number) => ArrayBufferView>> = {
   u8: Uint8Array,
   i8: Int8Array,
   u16: Uint16Array,
@@ -44,32 +45,6 @@ export function fieldsOf(subject: string, type: Fixed<unknown>): readonly Field[
   );
 }
 
-/** Copies one field out of each row as raw bits, so that four loops serve all ten kinds of number. */
-function gather(rows: ArrayBufferLike, first: number, step: number, count: number, size: number): ArrayBuffer {
-  const buffer = new ArrayBuffer(count * size);
-  const [start, stride] = [(first / size) | 0, (step / size) | 0];
-  // Each loop sees one class of array, or it would be many times slower.
-  if (size === 8) {
-    const [to, from] = [new Int32Array(buffer), new Int32Array(rows)];
-    for (let half = 0, at = 2 * start; half < 2 * count; half += 2, at += 2 * stride) {
-      const low = from[at] as number;
-      const high = from[at + 1] as number;
-      to[half] = low;
-      to[half + 1] = high;
-    }
-  } else if (size === 4) {
-    const [to, from] = [new Int32Array(buffer), new Int32Array(rows)];
-    for (let row = 0, at = start; row < count; row++, at += stride) to[row] = from[at] as number;
-  } else if (size === 2) {
-    const [to, from] = [new Int16Array(buffer), new Int16Array(rows)];
-    for (let row = 0, at = start; row < count; row++, at += stride) to[row] = from[at] as number;
-  } else {
-    const [to, from] = [new Int8Array(buffer), new Int8Array(rows)];
-    for (let row = 0, at = start; row < count; row++, at += stride) to[row] = from[at] as number;
-  }
-  return buffer;
-}
-
 /** Turns encoded records that lie `step` bytes apart into columns. */
 export class Transposer<T> {
   readonly #fields: readonly Field[];
@@ -85,16 +60,16 @@ export class Transposer<T> {
   }
 
   /** Stops before a record that a custom codec refuses, and throws if that is the first. */
-  transpose(rows: DataView, from: number, most: number): { length: number; columns: Columns<T> } {
+  transpose(rows: Staging, from: number, most: number): { length: number; columns: Columns<T> } {
     const step = this.#step;
-    const records = this.#isNumeric ? undefined : this.#decode(rows, from, most);
+    const records = this.#isNumeric ? undefined : this.#decode(rows.view, from, most);
     const length = records?.length ?? most;
     const columns: Record<string, unknown> = {};
     for (const { name, offset, type } of this.#fields) {
       const Typed = TYPED_ARRAYS[type.kind];
-      columns[name] = Typed
-        ? new Typed(gather(rows.buffer, from * step + offset, step, length, type.size))
-        : records?.map((record) => record[name as keyof T]);
+      const numbers = Typed && new Typed(length);
+      if (numbers && length > 0) c.gather(numbers, rows.address + from * step + offset, step, length, type.size);
+      columns[name] = numbers ?? records?.map((record) => record[name as keyof T]);
     }
     return { length, columns: columns as Columns<T> };
   }

@@ -100,7 +100,7 @@ export class Feed<T> implements WaitedSource {
 
   #transpose(count: number): { length: number; columns: Columns<T> } {
     try {
-      return this.#transposer.transpose(this.#rows.view, this.#from, count);
+      return this.#transposer.transpose(this.#rows, this.#from, count);
     } catch (error) {
       this.#from++;
       throw within(this.#ring.region.subject, error);

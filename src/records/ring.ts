@@ -4,6 +4,7 @@ import {
   type Departure,
   defineKind,
   Flags,
+  type Image,
   type Inspection,
   type Kind,
   type Region,
@@ -45,9 +46,12 @@ export class RecordRing extends Ring {
 
 const plain = ringKind("records", "record stream");
 
-function inspect(config: Config, body: Address): Inspection {
+function inspect(config: Config, body: Address, image: Image): Inspection {
   const { capacity, maxPublishers: maxSources, maxSubscribers, type } = config;
-  return { ...plain.inspect(config, body), details: { capacity, maxSources, maxSubscribers, messageSize: type.size } };
+  return {
+    ...plain.inspect(config, body, image),
+    details: { capacity, maxSources, maxSubscribers, messageSize: type.size },
+  };
 }
 
 export const kind: Kind<Config, Ring> = defineKind({

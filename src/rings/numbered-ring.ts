@@ -96,6 +96,6 @@ export function numberedKind(name: string, noun: string): Kind<Config, Ring> {
   return defineKind({
     ...plain,
     bind: (region: Region<Config, Ring>) => new NumberedRing(region),
-    inspect: (config, body) => inspect(plain.inspect(config, body), config, body),
+    inspect: (config, body, image) => inspect(plain.inspect(config, body, image), config, body),
   });
 }
