@@ -60,9 +60,9 @@ int32_t shmbus_own(int fd) {
   return fd;
 }
 
-/* how: 0 reads, 1 reads and writes, 2 creates a private file. Never follows a symlink or waits for a FIFO. */
+/* how: 0 reads, 1 also writes, 2 creates a private file, 3 only writes. Never follows a symlink or waits for a FIFO. */
 EXPORT int32_t shmbus_open(const char *path, int32_t how) {
-  int access = how == 0 ? O_RDONLY : how == 1 ? O_RDWR : O_RDWR | O_CREAT | O_EXCL;
+  int access = how == 0 ? O_RDONLY : how == 1 ? O_RDWR : how == 2 ? O_RDWR | O_CREAT | O_EXCL : O_WRONLY;
   STEP(STEP_WRITE);
   return shmbus_own(open(path, access | O_CLOEXEC | O_NOFOLLOW | O_NONBLOCK | O_NOCTTY, 0600));
 }
@@ -152,11 +152,11 @@ EXPORT int32_t shmbus_lock(int32_t fd, int32_t byte, int32_t how) {
   return errno == EAGAIN || errno == EACCES ? 0 : -errno;
 }
 
-/* Whether a description other than this one holds the byte. */
+/* How a description other than this one holds the byte: 0 not, 1 shared, 2 exclusively. */
 EXPORT int32_t shmbus_is_locked(int32_t fd, int32_t byte) {
   struct flock range = {.l_type = F_WRLCK, .l_whence = SEEK_SET, .l_start = byte, .l_len = 1};
   STEP(STEP_READ);
-  return fcntl(fd, F_OFD_GETLK, &range) < 0 ? -errno : range.l_type != F_UNLCK;
+  return fcntl(fd, F_OFD_GETLK, &range) < 0 ? -errno : range.l_type == F_UNLCK ? 0 : range.l_type == F_RDLCK ? 1 : 2;
 }
 
 /* A full FIFO is readable already, so that counts as rung. */

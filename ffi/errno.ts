@@ -4,6 +4,7 @@ const darwin = process.platform === "darwin";
 export const Errno = {
   EPERM: -1,
   ENOENT: -2,
+  ENXIO: -6,
   ENOMEM: -12,
   EACCES: -13,
   EEXIST: -17,

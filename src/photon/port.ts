@@ -110,6 +110,11 @@ export class Port {
     this.#set(Field.guardSeen, guardSeen);
   }
 
+  /** On a multi-producer ring: steps copy only the first `words` of a value, which must be within its size. */
+  resize(words: number): void {
+    this.#set(Field.words, words);
+  }
+
   stop(): void {
     this.#set(Field.limit, 0);
   }

@@ -306,6 +306,7 @@ export class Reader implements WaitedSource {
       this.skipped += lost;
     } else if (this.#startMayMove && position === this.#start) {
       this.#start += lost;
+      this.commit();
     } else {
       this.lagged += lost;
       this.#gap += lost;

@@ -49,7 +49,7 @@ export class Writer {
     for (let attempts = 0; result < DONE; attempts++) {
       if (attempts === MAX_ATTEMPTS) throw this.#ring.region.corrupt("no commit can succeed");
       if (result === STOPPED && !this.#gate() && !(this.#pace.isDue() && this.check() && this.#gate())) return false;
-      if (result === NO_CELL) this.#findCell();
+      if (result === NO_CELL) this.findCell();
       result = c.photonPut(this.port.address, from);
     }
     if (result === DONE_WAKE) this.#ring.published.wakeSleepers();
@@ -127,7 +127,8 @@ export class Writer {
     return position < limit;
   }
 
-  #findCell(): void {
+  /** Call after NO_CELL. */
+  findCell(): void {
     const { geometry, region } = this.#ring;
     for (let searches = 0; searches < MAX_SEARCHES; searches++) {
       for (let cell = geometry.cellCount - 1; cell >= 0; cell--) if (c.photonTake(this.port.address, cell)) return;

@@ -150,6 +150,16 @@ test("a region from a later version is refused and left untouched", () => {
   expect([clean(here()), readFileSync(file).equals(bytes)]).toEqual([[], true]);
 });
 
+test("clean leaves the bells of a live region that it cannot read", async () => {
+  const channel = open();
+  const received = channel.subscribe().recv({ strategy: "sleep" });
+  Bun.mmap(`${box.dir}/shmbus.x`)[8] = 2;
+  clean(here());
+  expect(box.files()).toHaveLength(2);
+  channel.publisher().publish(1);
+  expect(await received).toBe(1);
+});
+
 test("a missing folder is NOT_FOUND, and lists as empty", () => {
   const dir = `${box.dir}/missing`;
   throwsCode(() => photon.channel("x", u32, { dir }), "NOT_FOUND", /SHMBUS_DIR/);

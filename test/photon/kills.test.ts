@@ -126,6 +126,46 @@ describe("a subscriber killed at any step", () => {
     }));
 });
 
+test("a subscriber stopped at any step of joining is counted only once it will get the next message", () => {
+  const joins = ({ shmbus, args, trap, say }) => {
+    const channel = shmbus.photon.open("x");
+    trap(args.step, args.signal);
+    const sub = channel.subscribe();
+    say(trap(0));
+    return sub.tryRecv()?.n ?? "nothing";
+  };
+  return atEachStep(box, "SIGSTOP", joins, async ({ start }) => {
+    const pub = box.own(open(box.dir, { lossless: true })).publisher();
+    const victim = await start();
+    if (!victim.trapped) return;
+    const wasCounted = pub.subscriberCount === 1;
+    pub.publish(1);
+    victim.resume();
+    await victim.next();
+    expect(await victim.next()).toBeOneOf(wasCounted ? [1] : [1, "nothing"]);
+  });
+});
+
+test("a dead publisher whose repairer is stopped does not keep the stream from ending", () => {
+  const options = { lossless: false, multiProducer: true };
+  const dies = ({ shmbus }) => shmbus.photon.open("x").publisher() && process.kill(process.pid, "SIGKILL");
+  const repairs = ({ shmbus, args, trap }) => {
+    const sub = shmbus.photon.open("x").subscribe({ onPublisherLoss: "throw" });
+    trap(args.step, args.signal);
+    sub.tryRecv();
+    sub.tryRecv();
+    return trap(0);
+  };
+  return atEachStep(box, "SIGSTOP", repairs, async ({ start }) => {
+    const channel = box.own(open(box.dir, options));
+    const [pub, sub] = [channel.publisher(), channel.subscribe()];
+    await box.spawn(dies).exited;
+    await start();
+    pub.end();
+    throwsCode(() => sub.tryRecv(), "ENDED");
+  });
+});
+
 test("a repair that is killed at any step is finished by the next", () => {
   const options = { lossless: true, capacity: 4, multiProducer: true, maxPublishers: 1, maxSubscribers: 1 };
   const diesHolding = async ({ load, args, dir }) => {

@@ -1,3 +1,4 @@
+import { Errno } from "../../../ffi/errno.ts";
 import { hasCode, quote, ShmError, within } from "../errors.ts";
 import { checkValue, nameRule } from "../options.ts";
 import { sweepDraft } from "../region/create.ts";
@@ -19,6 +20,13 @@ function whenUnused(path: string, action: (file: File) => boolean): boolean | un
   });
 }
 
+/** A FIFO that somebody has open may belong to a region that this version cannot read. */
+function isUnheard(path: string): boolean {
+  const fifo = File.tryOpen(path, "writeOnly");
+  if (typeof fifo !== "number") fifo.close();
+  return fifo === Errno.ENXIO;
+}
+
 function sweepLeftovers(dir: string): void {
   // Listed first: a bell is made after its region, so a bell with no region in a later listing has lost it.
   const names = fileNames(dir);
@@ -28,7 +36,7 @@ function sweepLeftovers(dir: string): void {
     if (name.startsWith(DRAFT_PREFIX)) ifReadable(() => sweepDraft(path));
     if (!name.startsWith(BELL_PREFIX) || ids.has(name.slice(BELL_PREFIX.length).split(".")[0] as string)) continue;
     const bell = statPath(path);
-    if (bell?.type === "FIFO" && bell.uid === process.geteuid?.()) ifReadable(() => unlink(path));
+    if (bell?.type === "FIFO" && bell.uid === process.geteuid?.() && isUnheard(path)) ifReadable(() => unlink(path));
   }
 }
 

@@ -14,8 +14,8 @@ export interface Stat {
   readonly inodeLow: number;
 }
 
-export type Access = "read" | "write" | "create";
-const ACCESS = { read: 0, write: 1, create: 2 } as const;
+export type Access = "read" | "write" | "create" | "writeOnly";
+const ACCESS = { read: 0, write: 1, create: 2, writeOnly: 3 } as const;
 const TYPES: Record<number, string> = { 1: "FIFO", 4: "folder", 8: "file", 10: "symlink", 12: "socket" };
 const fields = new Float64Array(7);
 
@@ -149,6 +149,12 @@ export class File {
   /** By another description than this one. In doubt it is, so that nobody alive is taken for dead. */
   isLocked(byte: number): boolean {
     return c.isLocked(this.#fd, byte) !== 0;
+  }
+
+  /** Like `isLocked`, but an exclusive lock does not count. */
+  isShared(byte: number): boolean {
+    const how = c.isLocked(this.#fd, byte);
+    return how === 1 || how < 0;
   }
 
   close(): void {

@@ -4,6 +4,7 @@ import type { File } from "./file.ts";
 import {
   FORMAT_VERSION,
   Header,
+  Lock,
   MAGIC,
   MAX_DESCRIPTION_BYTES,
   MAX_REGION_BYTES,
@@ -41,7 +42,11 @@ const descriptionRules = {
   persist: flag,
   roles: {
     expected: "a list of roles",
-    accepts: (roles: unknown) => Array.isArray(roles) && roles.length <= MAX_ROLES && roles.every(isRole),
+    accepts: (roles: unknown) =>
+      Array.isArray(roles) &&
+      roles.length <= MAX_ROLES &&
+      roles.every(isRole) &&
+      Lock.firstSlot + roles.reduce((sum, role) => sum + role[1], 0) <= Lock.firstBell,
   },
   bodyBytes: integer(0, MAX_REGION_BYTES),
 };

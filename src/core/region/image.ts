@@ -109,12 +109,16 @@ export class Image {
   destroy(): void {
     const { dir, path } = this.place;
     const { id, name } = this.description;
-    // The name goes last: whoever finds it after a kill here finishes the job.
+    const unlinkName = (): void => unlink(path, `, which belongs to uid ${this.probe.stat.uid}`);
+    // Observers need their bells for as long as the name stands. Otherwise it goes last, so that whoever
+    // finds it after a kill here finishes the job.
+    const isObserved = this.probe.isLocked(Lock.users);
+    if (isObserved) unlinkName();
     for (let bell = this.usedBells - 1; bell >= 0; bell--) c.unlink(bellPath(dir, id, bell));
     const draft = draftPath(dir, name);
     const leftover = statPath(draft);
     if (leftover !== undefined && this.probe.isSameAs(leftover)) c.unlink(draft);
-    unlink(path, `, which belongs to uid ${this.probe.stat.uid}`);
+    if (!isObserved) unlinkName();
   }
 
   close(): void {

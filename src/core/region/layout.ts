@@ -52,8 +52,8 @@ export const Participant = {
 /** ACTIVE without its lock means dead. A RESTING slot keeps a named position for a successor. */
 export const State = { FREE: 0, ACTIVE: 1, RESTING: 2 } as const;
 export const Naming = { DURABLE: 1, TRACKED: 2 } as const;
-/** LEAVING marks a publisher inside end(). Bits from 256 up belong to the kind. */
-export const Flags = { OBSERVER: 1, LEAVING: 2 } as const;
+/** LEAVING: inside end(), or past an end. JOINING: not set up yet. Bits from 256 up belong to the kind. */
+export const Flags = { OBSERVER: 1, LEAVING: 2, JOINING: 4 } as const;
 
 /** A signal: u32 state, u32 futex word, then one bit for each bell that waits for it. */
 export const SIGNAL_BYTES = 256;
@@ -67,6 +67,7 @@ export const Lock = {
   users: 1,
   /** Shared by every handle that is more than an observer. While held, the region is not replaced. */
   anchors: 2,
+  /** A participant holds its byte shared; whoever claims or repairs the slot holds it exclusively. */
   firstSlot: 16,
   firstBell: 1 << 20,
 } as const;

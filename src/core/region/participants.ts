@@ -225,7 +225,11 @@ export class Participants {
     raise32(slot.role.usedWord, slot.index + 1);
     c.store32(record + Participant.pid, process.pid);
     c.store64(record + Participant.token, processToken());
-    c.store32(record + Participant.flags, (request.flags ?? 0) | (request.observer ? Flags.OBSERVER : 0));
+    c.store32(
+      record + Participant.flags,
+      (request.flags ?? 0) | (request.observer ? Flags.OBSERVER : 0) | Flags.JOINING,
+    );
+    this.#hold.tryLock(slot.lockByte, "shared");
     c.store32(record + Participant.state, State.ACTIVE);
     c.fence();
     try {
@@ -241,6 +245,7 @@ export class Participants {
         writeName(record + Participant.tracked, request.tracked, Naming.TRACKED);
       if (naming !== 0) c.store32(record + Participant.naming, naming);
     }
+    c.and32(record + Participant.flags, ~Flags.JOINING);
     return slot;
   }
 }

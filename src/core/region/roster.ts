@@ -1,6 +1,6 @@
 import { type Address, c } from "../../../ffi/index.ts";
 import type { File } from "./file.ts";
-import { Header, Lock, Naming, Participant, type Roles, State } from "./layout.ts";
+import { Flags, Header, Lock, Naming, Participant, type Roles, State } from "./layout.ts";
 
 /** One place for a participant. Its methods only read. */
 export class Slot {
@@ -44,7 +44,7 @@ export class Slot {
 
   /** Asks the kernel: one system call, unless the slot is not active. */
   isAlive(): boolean {
-    return this.state === State.ACTIVE && this.role.probe.isLocked(this.lockByte);
+    return this.state === State.ACTIVE && this.role.probe.isShared(this.lockByte);
   }
 
   #text(offset: number): string {
@@ -87,9 +87,11 @@ export class Role {
     return Array.from({ length: this.used }, (_, index) => this.slot(index));
   }
 
-  /** Asks the kernel about each active slot that `where` accepts. */
+  /** Those that have finished joining. Asks the kernel about each active slot. */
   alive(where?: (slot: Slot) => boolean): Slot[] {
-    return this.usedSlots().filter((slot) => (where?.(slot) ?? true) && slot.isAlive());
+    // The flags are read last, so that they are not a predecessor's.
+    const isSettled = (slot: Slot): boolean => (slot.flags & Flags.JOINING) === 0 && (where?.(slot) ?? true);
+    return this.usedSlots().filter((slot) => slot.isAlive() && isSettled(slot));
   }
 
   /** Makes no system call, so it counts the dead until they are reaped. */

@@ -52,7 +52,8 @@ function sleep<T>(sources: readonly Source[], attempt: () => T | undefined, ms: 
   return attempt();
 }
 
-function spin<T>(attempt: () => T | undefined): T | undefined {
+/** A few microseconds of attempts. */
+export function spin<T>(attempt: () => T | undefined): T | undefined {
   for (let spins = 0; spins < SPINS; spins++) {
     c.pause(1);
     const result = attempt();

@@ -1,6 +1,6 @@
 import { ShmError } from "../errors.ts";
 import type { Bell } from "./bells.ts";
-import { block } from "./block.ts";
+import { block, spin } from "./block.ts";
 import { Line } from "./line.ts";
 import { type AsyncWait, checkAsyncWait, checkSyncWait, type Source, type SyncWait, timedOut } from "./options.ts";
 import { Patience } from "./patience.ts";
@@ -33,6 +33,7 @@ export class Waiter implements Ticked {
   readonly selects = new Set<Line>();
   /** Of its blocking waits. */
   readonly patience = new Patience();
+  readonly #lingering = new Patience();
   readonly #subject: string;
   readonly #awaited: string;
   readonly #sources: readonly Source[];
@@ -58,7 +59,7 @@ export class Waiter implements Ticked {
   until<T>(attempt: () => T | undefined, options: AsyncWait | undefined): Promise<T> {
     try {
       checkAsyncWait(this.#subject, options);
-      const result = this.#line.length === 0 ? attempt() : undefined;
+      const result = this.#line.length === 0 ? (attempt() ?? this.#linger(attempt, options)) : undefined;
       return result === undefined ? this.#line.join(attempt, options) : fairly(result);
     } catch (error) {
       return Promise.reject(error);
@@ -144,6 +145,14 @@ export class Waiter implements Ticked {
 
   assertOpen(): void {
     if (this.#closed) throw new ShmError("CLOSED", `${this.#subject}: this handle is closed; open it again`);
+  }
+
+  /** While a busy peer keeps answering within microseconds, waiting right here beats a turn of the event loop. */
+  #linger<T>(attempt: () => T | undefined, options: AsyncWait | undefined): T | undefined {
+    if (options?.strategy === "sleep" || options?.timeoutMs === 0) return undefined;
+    const result = this.#lingering.pollMs > 0 ? spin(attempt) : undefined;
+    this.#lingering.record(result === undefined ? Number.POSITIVE_INFINITY : 0);
+    return result;
   }
 
   #ringIfReady(): void {
