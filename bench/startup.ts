@@ -1,4 +1,4 @@
-import { mkdtempSync, rmSync } from "node:fs";
+import { cpSync, mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { type Benchmarks, check, type Figure, median, time } from "./support/figures.ts";
@@ -24,11 +24,16 @@ async function install(project: string): Promise<void> {
     "package.json": "{}",
     "bare.ts": "console.log(1024);",
     "package.ts": opening("shmbus"),
+    "parsed/package.ts": opening("shmbus"),
     "source.ts": opening(join(ROOT, "src/index.ts")),
-    "other-bun.js": 'Object.defineProperty(process, "revision", { value: "another" });',
   };
   for (const [name, text] of Object.entries(files)) await Bun.write(join(project, name), text);
   run([process.execPath, "add", "--prefer-offline", `./${tarball}`], project);
+  const filter = (path: string): boolean => !path.endsWith(".jsc");
+  cpSync(join(project, "node_modules/shmbus"), join(project, "parsed/node_modules/shmbus"), {
+    recursive: true,
+    filter,
+  });
 }
 
 /** Whole processes, from spawn to exit, taking turns. Nanoseconds, round by round. */
@@ -60,7 +65,7 @@ function above(measure: string, ours: number[], bare: number[]): Figure {
 
 const ROWS: Record<string, string[]> = {
   "the tarball": ["package.ts"],
-  "the tarball, on another Bun than packed it": ["--preload=./other-bun.js", "package.ts"],
+  "the tarball without its bytecode, as on another Bun": ["parsed/package.ts"],
   "the source, as in a git install": ["source.ts"],
 };
 

@@ -1,8 +1,8 @@
 /**
  * The tarball's lib/ has the code twice, and a process uses one form throughout:
  *
- *   shmbus.<hash>.js   ES modules that share their chunks: for the bin, for users' bundlers, and for any Bun
- *   <part>.cjs         with bytecode, for the Bun and platform that packed it; parsing is most of a start
+ *   shmbus.<hash>.js   ES modules that share their chunks: for users' bundlers, and for the bin
+ *   <hash>/<part>.cjs  for running in place, with bytecode that other releases of Bun ignore; parsing is most of a start
  *   shmbus.entryN.js   what an export resolves to; it picks the form
  *
  * ffi/locate.ts knows its package by these names.
@@ -45,21 +45,14 @@ async function writeModules(
   );
 }
 
-async function writeEntry(root: string, outdir: string, source: string, index: number, plain: string): Promise<string> {
-  const name = `shmbus.entry${index}.js`;
-  const exported = await exportsOf(join(root, source));
-  const bytecode = precompiled(join(source), (path) => `hidden("${path}")`);
-  await Bun.write(
-    join(outdir, name),
-    `// Bytecode fits the Bun that made it, and a bundler can only follow the plain module.
+async function entryText(root: string, source: string, name: string, plain: string, build: string): Promise<string> {
+  const bytecode = precompiled(join(source), (path) => `hidden("/${join(build, path)}")`);
+  return `// A bundler can follow the plain module, and not the one that has bytecode.
 const isBundled = typeof arguments === "object" || import.meta.file !== "${name}";
-const fits = \`\${process.revision} \${process.platform} \${process.arch}\` === "${process.revision} ${process.platform} ${process.arch}";
-const hidden = (path) => import.meta.dir + path.slice(1);
-export const { ${exported.join(", ")} } =
-  fits && !isBundled ? ${bytecode} : require("./${plain}");
-`,
-  );
-  return name;
+const hidden = (path) => import.meta.dir + path;
+export const { ${(await exportsOf(join(root, source))).join(", ")} } =
+  isBundled ? require("./${plain}") : ${bytecode};
+`;
 }
 
 /** Gives the name in `outdir` of each module and program. */
@@ -71,14 +64,18 @@ export async function writeCode(
   libraries: Libraries,
 ): Promise<Map<string, string>> {
   const names = await writeModules(root, outdir, [...modules, ...programs], libraries);
+  // A process that loads an engine after an upgrade then fails, where it would otherwise mix two versions.
+  const build = Bun.hash([...names.values()].join()).toString(36);
   await precompile(
     root,
-    outdir,
+    join(outdir, build),
     modules.map((source) => join(source)),
     libraries.stamp,
   );
   for (const [index, source] of modules.entries()) {
-    names.set(source, await writeEntry(root, outdir, source, index, names.get(source) as string));
+    const name = `shmbus.entry${index}.js`;
+    await Bun.write(join(outdir, name), await entryText(root, source, name, names.get(source) as string, build));
+    names.set(source, name);
   }
   return names;
 }

@@ -21,7 +21,7 @@ function partOf(file: string): string {
   return folder === undefined || IN_FIRST.includes(folder) ? FIRST : folder;
 }
 
-/** The expression that gives a module's exports, anywhere in lib/. `specify` makes the argument of require. */
+/** The expression that gives a module's exports, in any part. `specify` makes the argument of require. */
 export function precompiled(file: string, specify: (path: string) => string = JSON.stringify): string {
   return `require(${specify(`./${partOf(file)}.cjs`)})[${JSON.stringify(file)}]`;
 }
@@ -62,7 +62,7 @@ async function writePart(root: string, outdir: string, part: string, files: stri
   const entry = join(root, `${part}.js`);
   const lines = files.map((file) => `export * as "${file}" from "./${file}";`);
   // The bundler would put this machine's folder in place of __dirname, which is the module's fifth argument.
-  const packed = `{ stamp: "${stamp}", byPlatform: {}, root: arguments[4].slice(0, -"/lib".length) }`;
+  const packed = `{ stamp: "${stamp}", byPlatform: {}, root: arguments[4].split("/").slice(0, -2).join("/") }`;
   const substitute = async (path: string): Promise<string | undefined> => {
     const file = relative(root, path);
     if (partOf(file) !== part) return `export const { ${(await exportsOf(path)).join(", ")} } = ${precompiled(file)};`;
@@ -87,7 +87,7 @@ async function writePart(root: string, outdir: string, part: string, files: stri
   );
   const mapFile = Bun.file(join(outdir, `${part}.cjs.map`));
   const map: { sources: string[] } = await mapFile.json();
-  const sources = map.sources.map((path) => join("..", relative(root, resolve(outdir, path))));
+  const sources = map.sources.map((path) => join("../..", relative(root, resolve(outdir, path))));
   await mapFile.write(JSON.stringify({ ...map, sources }));
 }
 

@@ -1,10 +1,11 @@
 import { beforeAll, describe, expect, test } from "bun:test";
 import { existsSync, readdirSync, readFileSync, renameSync, rmSync, statSync } from "node:fs";
-import { join } from "node:path";
+import { basename, join } from "node:path";
 import { platformName } from "../../ffi/system.ts";
 import manifest from "../../package.json";
 import { BUN, ROOT, sandbox } from "../support/sandbox.ts";
 import {
+  attempt,
   compile,
   EMULATED,
   expectAnswer,
@@ -24,8 +25,8 @@ const MODULES = Object.entries(manifest.exports).flatMap(([name, target]) => {
   const source = target.bun ?? target;
   return source.endsWith(".ts") ? [[`shmbus${name.slice(1)}`, join(ROOT, source)]] : [];
 });
-/** Makes the package take this for another release of Bun. */
-const OTHER_BUN = 'Object.defineProperty(process, "revision", { value: "another" });';
+/** Literal, so that a bundler follows them. */
+const IMPORTS = `{ ${MODULES.map(([name]) => `"${name}": await import("${name}")`).join(", ")} }`;
 
 async function pack(...settings) {
   const dist = folder();
@@ -43,8 +44,12 @@ function platformsIn(installed) {
 
 describe.skipIf(EMULATED)("the tarball (not under an emulator)", () => {
   let tarball, project, installed;
-  const evaluate = async (code, env = {}) =>
-    JSON.parse(await run([...BUN, "-e", code], project, { ...NO_COMPILER, SHMBUS_DIR: box.dir, ...env }));
+  async function evaluate(code, form = "in place") {
+    await Bun.write(join(project, "probe.js"), code);
+    if (form === "bundled") await run([...BUN, "build", "--target=bun", "probe.js", "--outfile=bundled.js"], project);
+    const env = { ...NO_COMPILER, SHMBUS_DIR: box.dir, XDG_CACHE_HOME: folder() };
+    return JSON.parse(await run([...BUN, form === "bundled" ? "bundled.js" : "probe.js"], project, env));
+  }
 
   beforeAll(async () => {
     ({ tarball, project, installed } = await pack());
@@ -57,9 +62,14 @@ describe.skipIf(EMULATED)("the tarball (not under an emulator)", () => {
     expect(existsSync(join(installed, "build"))).toBe(false);
   });
 
-  test("works on a Bun that its bytecode does not fit", async () => {
-    const preload = join(folder({ "other.js": OTHER_BUN }), "other.js");
-    await expectAnswer(box, [...BUN, "--preload", preload, "main.ts"], project, NO_COMPILER);
+  test("starts from bytecode, and loads no other package or engine", async () => {
+    const files = await evaluate(`const { photon, f64 } = await import("shmbus");
+      photon.channel("x", f64).close();
+      console.log(JSON.stringify(Object.keys(require.cache).filter((path) => path !== Bun.main)));`);
+    const names = files.filter((path) => path.startsWith("/")).map((path) => basename(path));
+    expect(names.sort()).toEqual(["first.cjs", "shmbus.entry0.js"]);
+    const env = { SHMBUS_DIR: box.dir, BUN_JSC_verboseDiskCache: "1" };
+    expect((await attempt([...BUN, "probe.js"], project, env)).stderr).toContain("Cache hit");
   });
 
   test("is under 2 MiB, has no install script, and does not name this checkout", () => {
@@ -118,21 +128,13 @@ describe.skipIf(EMULATED)("the tarball (not under an emulator)", () => {
     await run([...BUN, join(ROOT, "node_modules/typescript/bin/tsc")], project);
   });
 
-  test.each([
-    ["its bytecode", "", "first.cjs"],
-    ["its plain modules", OTHER_BUN, "shmbus."],
-  ])("from %s, exports what the source does and loads no other package", async (_, prelude, loaded) => {
-    const names = (module) => Object.entries(module).map(([name, value]) => [name, Object.keys(value).sort()]);
-    const found = await evaluate(`${prelude}
-      const shmbus = await import("shmbus");
-      shmbus.photon.channel("x", shmbus.f64).close();
-      const files = Object.keys(require.cache).filter((path) => path.includes("node_modules"));
-      const exported = [];
-      for (const [name] of ${JSON.stringify(MODULES)}) exported.push((${names})(await import(name)));
-      console.log(JSON.stringify({ files, exported }));`);
-    expect(found.files.filter((path) => !path.startsWith(`${installed}/lib/`))).toEqual([]);
-    expect(found.files.filter((path) => !path.includes("entry")).at(-1)).toStartWith(`${installed}/lib/${loaded}`);
-    expect(found.exported).toEqual(await Promise.all(MODULES.map(async ([, source]) => names(await import(source)))));
+  test.each(["in place", "bundled"])("%s, it exports what the source does", async (form) => {
+    const names = (module) =>
+      Object.entries(module)
+        .map(([name, value]) => [name, Object.keys(value).sort()])
+        .sort();
+    const found = await evaluate(`console.log(JSON.stringify(Object.values(${IMPORTS}).map(${names})));`, form);
+    expect(found).toEqual(await Promise.all(MODULES.map(async ([, source]) => names(await import(source)))));
   });
 
   test("has a command that sees a program's channel", async () => {
@@ -145,15 +147,11 @@ describe.skipIf(EMULATED)("the tarball (not under an emulator)", () => {
     expect(box.files()).toEqual([]);
   });
 
-  test.each([
-    ["its bytecode", ""],
-    ["its plain modules", OTHER_BUN],
-  ])("from %s, every part throws the one ShmError", async (_, prelude) => {
-    const verdicts = await evaluate(`${prelude}
-      const shmbus = await import("shmbus");
+  test.each(["in place", "bundled"])("%s, every part throws the one ShmError", async (form) => {
+    const verdicts = await evaluate(
+      `const { shmbus, ...others } = ${IMPORTS};
       const { ShmError, photon, crossbar, notify, pipe, records, relay, rings, tism } = shmbus;
-      const parts = { photon, crossbar, notify, pipe, records, relay, rings, tism };
-      for (const [name] of ${JSON.stringify(MODULES.slice(1))}) parts[name] = await import(name);
+      const parts = { photon, crossbar, notify, pipe, records, relay, rings, tism, ...others };
       const verdicts = {};
       for (const [name, part] of Object.entries(parts)) {
         const ways = Object.values(part).flatMap((member) => [member, member.open, member.create]);
@@ -162,7 +160,9 @@ describe.skipIf(EMULATED)("the tarball (not under an emulator)", () => {
         const errors = (await Promise.allSettled(calls)).filter(({ reason }) => reason?.name === "ShmError");
         verdicts[name] = errors.length > 0 && errors.every(({ reason }) => reason instanceof ShmError);
       }
-      console.log(JSON.stringify(verdicts));`);
+      console.log(JSON.stringify(verdicts));`,
+      form,
+    );
     expect(Object.keys(verdicts).filter((name) => !verdicts[name])).toEqual([]);
   });
 
@@ -195,6 +195,7 @@ describe.skipIf(EMULATED)("the tarball (not under an emulator)", () => {
       for (const name of ["main", "worker"]) {
         await run([...BUN, "build", "--target=bun", ...flags, `${name}.ts`, `--outfile=${out}/${name}.js`], project);
       }
+      expect(readFileSync(join(out, "main.js"), "utf8")).not.toMatch(/node_modules\/(?!shmbus)/);
       const env = { ...NO_COMPILER, XDG_CACHE_HOME: folder(), WORKER: "./worker.js" };
       await withoutProject(() => expectAnswer(box, [...BUN, "main.js"], out, env));
     });
