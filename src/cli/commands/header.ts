@@ -1,0 +1,31 @@
+import { type Fixed, restoreType } from "../../index.ts";
+import { identifier } from "../c-header/names.ts";
+import { renderHeader } from "../c-header/render.ts";
+import { find, targetOf, targetOptions } from "../channels/find.ts";
+import { type Command, Failure, UsageError } from "../command.ts";
+import { print } from "../terminal.ts";
+import { quote } from "../text.ts";
+
+export default {
+  args: ["<name>"],
+  options: {
+    prefix: { value: "WORD", help: "Start the C names with this, instead of the channel's name" },
+    ...targetOptions,
+  },
+  details:
+    "Prints the struct PREFIX_message, with assertions on its layout, and the macros PREFIX_NAME and " +
+    "PREFIX_TYPE_ID for shmbus_photon.h. It does not join the channel.",
+  examples: ["shmbus header prices > prices.h", "shmbus header lab/imu-2 --prefix imu"],
+  async run(invocation): Promise<void> {
+    const target = targetOf(invocation);
+    const prefix = invocation.text("prefix") ?? identifier(target.name, "channel").toLowerCase();
+    const valid = identifier(prefix, "channel");
+    if (prefix !== valid) throw new UsageError(`--prefix ${quote(prefix)} cannot start a C name; try ${quote(valid)}`);
+    const { name, kind, storedType } = find(target).region;
+    if (storedType?.size === undefined) {
+      throw new Failure(`the ${kind} channel ${quote(name)} has no single type of fixed size, so it has no C struct`);
+    }
+    const { id, layout } = restoreType(storedType) as Fixed<unknown>;
+    await print(renderHeader(name, id, layout, prefix));
+  },
+} satisfies Command;
