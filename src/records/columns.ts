@@ -60,24 +60,24 @@ export class Transposer<T> {
   }
 
   /** Stops before a record that a custom codec refuses, and throws if that is the first. */
-  transpose(rows: Staging, from: number, most: number): { length: number; columns: Columns<T> } {
+  transpose(rows: Staging, most: number): { length: number; columns: Columns<T> } {
     const step = this.#step;
-    const records = this.#isNumeric ? undefined : this.#decode(rows.view, from, most);
+    const records = this.#isNumeric ? undefined : this.#decode(rows.view, most);
     const length = records?.length ?? most;
     const columns: Record<string, unknown> = {};
     for (const { name, offset, type } of this.#fields) {
       const Typed = TYPED_ARRAYS[type.kind];
       const numbers = Typed && new Typed(length);
-      if (numbers && length > 0) c.gather(numbers, rows.address + from * step + offset, step, length, type.size);
+      if (numbers && length > 0) c.gather(numbers, rows.address + offset, step, length, type.size);
       columns[name] = numbers ?? records?.map((record) => record[name as keyof T]);
     }
     return { length, columns: columns as Columns<T> };
   }
 
-  #decode(rows: DataView, from: number, most: number): T[] {
+  #decode(rows: DataView, most: number): T[] {
     const records: T[] = [];
     try {
-      while (records.length < most) records.push(this.#access.read(rows, (from + records.length) * this.#step));
+      while (records.length < most) records.push(this.#access.read(rows, records.length * this.#step));
     } catch (error) {
       if (records.length === 0) throw error;
     }

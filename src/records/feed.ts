@@ -1,9 +1,9 @@
-import { c, Pace, type Signal, type WaitedSource, within } from "../core/index.ts";
-import { Reader } from "../photon/reader.ts";
+import { Cursor, c, Pace, type Signal, type Slot, type WaitedSource, within } from "../core/index.ts";
 import { PUBLISHER, SUBSCRIBER } from "../photon/ring.ts";
 import type { Fixed } from "../schema/index.ts";
 import { type Columns, Transposer } from "./columns.ts";
 import type { RecordRing } from "./ring.ts";
+import { Runs } from "./runs.ts";
 import { Staging } from "./staging.ts";
 import { Watermarks } from "./watermarks.ts";
 
@@ -21,44 +21,50 @@ const MAX_BATCH_BYTES = 16 * 1024 * 1024;
 
 /** A subscription's place on the ring: makes batches, and never waits. */
 export class Feed<T> implements WaitedSource {
-  readonly reader: Reader;
+  closed = false;
   readonly #ring: RecordRing;
+  readonly #runs: Runs;
   readonly #transposer: Transposer<T>;
   readonly #watermarks: Watermarks;
+  readonly #signals: readonly Signal[];
+  readonly #slot: Slot;
   readonly #rows = new Staging();
   readonly #pace = new Pace();
-  readonly #step: number;
-  /** The rows that have left the ring and are in no batch yet. There are none, unless one could not be decoded. */
-  #from = 0;
-  #to = 0;
+  /** Records delivered, and the run that has the next one. */
+  #position = 0;
+  #run = 0;
   #told: number | undefined;
 
   constructor(ring: RecordRing, type: Fixed<T>) {
+    const { region } = ring;
     this.#ring = ring;
-    this.#step = 8 * ring.geometry.words;
-    this.#transposer = new Transposer(ring.region.subject, type, this.#step);
+    this.#runs = new Runs(ring.config, region.body, (finding) => region.corrupt(finding));
+    this.#transposer = new Transposer(region.subject, type, this.#runs.shape.step);
     this.#watermarks = new Watermarks(ring);
-    ring.region.assertUsable();
-    ring.region.participants.reap(SUBSCRIBER);
-    this.reader = new Reader(ring, { from: "oldest", notBefore: () => ring.cursors.slowest() });
+    this.#signals = [ring.published];
+    region.assertUsable();
+    region.participants.reap(SUBSCRIBER);
+    this.#slot = region.participants.join(SUBSCRIBER, {
+      limitOption: "maxSubscribers",
+      setUp: (index) => this.#setUp(index),
+    });
   }
 
-  /** The sources are gone for good, and everything of theirs is delivered. */
+  /** The last source has closed, and everything is delivered. */
   get isOver(): boolean {
     return this.#ring.isFinished && !this.#hasNews();
   }
 
   take(maxRows: number): Batch<T> | undefined {
-    if (this.#from === this.#to) this.#fetch(Math.min(maxRows, Math.ceil(MAX_BATCH_BYTES / this.#step)));
-    else this.reader.assertOpen();
-    if (this.#from === this.#to && this.#watermark() === this.#told) {
+    const ring = this.#ring;
+    if (this.closed) throw ring.region.error("CLOSED", "this subscription is closed; make a new one");
+    if (!this.#hasNews()) {
       if (this.#pace.isDue()) this.check();
-      this.#ring.region.assertUsable();
+      ring.region.assertUsable();
       return undefined;
     }
-    const { length, columns } = this.#transpose(Math.min(maxRows, this.#to - this.#from));
-    this.#from += length;
-    this.#told = this.#watermark();
+    const { length, columns } = this.#deliver(maxRows);
+    this.#told = this.#watermarks.at(this.#position);
     return { length, columns, watermark: this.#told };
   }
 
@@ -67,43 +73,73 @@ export class Feed<T> implements WaitedSource {
   }
 
   signals(): readonly Signal[] {
-    return this.reader.signals();
+    return this.#signals;
   }
 
-  /** A source that was killed in close() may be all that keeps the stream from ending. */
+  /** A dead source may be all that keeps the stream from ending. */
   check(): void {
-    if (this.reader.closed) return;
-    this.reader.check();
+    if (this.closed) return;
+    this.#ring.region.tick();
     this.#ring.region.participants.reap(PUBLISHER);
   }
 
+  close(): void {
+    this.closed = true;
+    this.#ring.region.participants.leave(this.#slot);
+  }
+
+  /** Until sources see the hold, they may pass it as far as the other subscribers let them. */
+  #setUp(index: number): void {
+    const { cursors, published, capacity } = this.#ring;
+    const estimate = cursors.slowest();
+    cursors.hold(index, estimate, published);
+    this.#position = Math.max(estimate, this.#ring.total - capacity);
+    this.#run = this.#runs.locate(this.#position, capacity);
+    c.store64(cursors.at(index) + Cursor.position, this.#position);
+  }
+
   #hasNews(): boolean {
-    return this.#from < this.#to || this.reader.pending > 0 || this.#watermark() !== this.#told;
+    return this.#run < this.#runs.count || this.#watermarks.at(this.#position) !== this.#told;
   }
 
-  #watermark(): number | undefined {
-    return this.#watermarks.at(this.reader.port.position - (this.#to - this.#from));
-  }
-
-  #fetch(most: number): void {
-    const { reader } = this;
-    const step = this.#step;
-    const count = Math.min(reader.pending, most);
-    this.#rows.ensure(count * step);
-    this.#from = this.#to = 0;
-    while (this.#to < count) {
-      this.#to += reader.getMany(this.#rows.address + this.#to * step, count - this.#to);
-      if (this.#to === count || !reader.get()) break;
-      c.copy(this.#rows.address + this.#to++ * step, reader.port.scratch, step);
+  #deliver(maxRows: number): { length: number; columns: Columns<T> } {
+    const runs = this.#runs;
+    const { step, maxRecords } = runs.shape;
+    const count = runs.count;
+    const waiting = Math.min((count - this.#run) * maxRecords, this.#ring.capacity);
+    const most = Math.min(maxRows, waiting, Math.ceil(MAX_BATCH_BYTES / step));
+    this.#rows.ensure(most * step);
+    let [run, copied] = [this.#run, 0];
+    while (copied < most && run < count) {
+      const position = this.#position + copied;
+      runs.load(run, position);
+      const length = Math.min(runs.end - position, most - copied);
+      c.copy(this.#rows.address + copied * step, runs.records + (position - runs.first) * step, length * step);
+      copied += length;
+      if (position + length === runs.end) run++;
     }
+    const decoded = this.#transpose(copied);
+    this.#pass(decoded.length, decoded.length === copied ? run : undefined);
+    return decoded;
   }
 
   #transpose(count: number): { length: number; columns: Columns<T> } {
     try {
-      return this.#transposer.transpose(this.#rows, this.#from, count);
+      return this.#transposer.transpose(this.#rows, count);
     } catch (error) {
-      this.#from++;
+      this.#pass(1, undefined);
       throw within(this.#ring.region.subject, error);
     }
+  }
+
+  /** The cursor's release store comes after the copy; it pairs with a source's load in its gate. */
+  #pass(count: number, nextRun: number | undefined): void {
+    const { cursors, room, capacity } = this.#ring;
+    // A custom codec may have closed it, and the place may be another's by now.
+    if (this.closed) return;
+    this.#position += count;
+    this.#run = nextRun ?? this.#runs.locate(this.#position, capacity);
+    c.store64(cursors.at(this.#slot.index) + Cursor.position, this.#position);
+    room.wake();
   }
 }

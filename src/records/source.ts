@@ -7,7 +7,6 @@ import {
   Flags,
   fairly,
   type Handle,
-  hasCode,
   Participant,
   type Rule,
   type SyncWait,
@@ -15,8 +14,8 @@ import {
   within,
 } from "../core/index.ts";
 import { PUBLISHER } from "../photon/ring.ts";
-import { Writer } from "../photon/writer.ts";
 import type { Access } from "../schema/internal.ts";
+import { Intake } from "./intake.ts";
 import type { RecordRing } from "./ring.ts";
 import { Staging } from "./staging.ts";
 import { logWatermark } from "./watermarks.ts";
@@ -27,24 +26,14 @@ const batchRule: Rule = { expected: "an array of records", accepts: Array.isArra
 const MAX_BATCH_BYTES = 2 ** 30;
 const nothing = (): void => {};
 
-function join(ring: RecordRing): Writer {
-  try {
-    return new Writer(ring);
-  } catch (error) {
-    if (!hasCode(error, "LIMIT") && !hasCode(error, "IN_USE")) throw error;
-    const places = `all ${ring.config.maxPublishers} source places are taken`;
-    throw ring.region.error("LIMIT", `${places}; close one or create it with a larger maxSources`);
-  }
-}
-
 /** Copies records into a stream. A record that is refused is not pushed, nor any part of it. */
 export class Source<T> implements Handle {
   readonly #ring: RecordRing;
   readonly #access: Access<T>;
-  readonly #writer: Writer;
+  readonly #intake: Intake;
+  readonly #step: number;
   readonly #room: Waiter;
   readonly #batch = new Staging();
-  readonly #part = { close: () => this.close(), removed: () => this.#writer.port.stop() };
   #time = Number.NEGATIVE_INFINITY;
   #closed = false;
 
@@ -53,21 +42,22 @@ export class Source<T> implements Handle {
     const signals = [ring.room];
     this.#ring = ring;
     this.#access = access;
-    this.#writer = join(ring);
+    this.#step = ring.runs.shape.step;
+    this.#batch.ensure(this.#step);
+    this.#intake = new Intake(ring);
     this.#room = new Waiter(ring.region.subject, "room", {
       isReady: () => false,
       signals: () => signals,
-      check: () => void this.#writer.check(),
+      check: () => void (this.#closed || this.#intake.check()),
     });
-    ring.region.attach(this.#part);
+    ring.region.attach(this);
   }
 
   /** Never waits and allocates nothing. False if there is no room, which is also so while earlier pushes wait. */
   tryPush(record: T): boolean {
-    const { port } = this.#writer;
-    if (this.#closed) this.#assertOpen();
-    this.#encode(port.view, 0, record);
-    return this.#isNext() && this.#writer.put(port.scratch);
+    const { view, address } = this.#batch;
+    this.#encode(view, 0, record);
+    return this.#isNext() && this.#intake.put(address, 1) === 1;
   }
 
   /** Waits for room with the event loop free. Pushes keep their order, and carry the record as it was at the call. */
@@ -90,13 +80,12 @@ export class Source<T> implements Handle {
   /** Never waits; returns how many fitted, from the first. If one that could fit is refused, none is pushed. */
   pushBatch(records: readonly T[]): number {
     checkValue(this.#ring.region.subject, "the batch", records, batchRule);
-    this.#assertOpen();
-    const step = this.#writer.port.view.byteLength;
-    const count = Math.min(records.length, this.#ring.config.capacity, Math.floor(MAX_BATCH_BYTES / step));
+    const step = this.#step;
+    const count = Math.min(records.length, this.#ring.capacity, Math.floor(MAX_BATCH_BYTES / step));
     this.#batch.ensure(count * step);
     const { view, address } = this.#batch;
     for (let index = 0; index < count; index++) this.#encode(view, index * step, records[index] as T);
-    return this.#isNext() ? this.#writer.putMany(address, count) : 0;
+    return this.#isNext() ? this.#intake.put(address, count) : 0;
   }
 
   /**
@@ -111,7 +100,7 @@ export class Source<T> implements Handle {
     this.#time = time;
     const log = (): true => {
       this.#assertOpen();
-      logWatermark(this.#ring, this.#writer.index, time);
+      logWatermark(this.#ring, this.#intake.writer.index, time);
       return true;
     };
     if (this.#isNext()) log();
@@ -123,11 +112,11 @@ export class Source<T> implements Handle {
     if (this.#closed) return;
     this.#closed = true;
     const { region, publishers } = this.#ring;
-    region.detach(this.#part);
+    region.detach(this);
     // Those that died earlier go first, so that this one counts as the last.
     region.participants.reap(PUBLISHER);
-    c.or32(publishers.slot(this.#writer.index).record + Participant.flags, Flags.LEAVING);
-    this.#writer.close();
+    c.or32(publishers.slot(this.#intake.writer.index).record + Participant.flags, Flags.LEAVING);
+    this.#intake.writer.close();
     this.#room.close();
   }
 
@@ -135,16 +124,18 @@ export class Source<T> implements Handle {
     this.close();
   }
 
+  /** Throws CLOSED or REMOVED. Call it after encoding, which can run the user's code. */
   #isNext(): boolean {
+    this.#assertOpen();
     return this.#room.queued === 0 || this.#room.serveQueued();
   }
 
   /** An attempt to push the record that was last encoded. */
   #retry(): () => true | undefined {
-    const copy = this.#writer.port.bytes.slice();
+    const copy = new Uint8Array(this.#batch.view.buffer, 0, this.#step).slice();
     return () => {
       this.#assertOpen();
-      return this.#writer.put(copy) || undefined;
+      return this.#intake.putBytes(copy) || undefined;
     };
   }
 

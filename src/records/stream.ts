@@ -29,11 +29,11 @@ export class Sink<T> {
 
   /** Records that the slowest subscription has not received, or that wait for the next one. */
   get pending(): number {
-    const { region, cursors, config } = this.#ring;
+    const { region, cursors, capacity } = this.#ring;
     region.assertUsable();
     region.participants.reap(SUBSCRIBER);
     const oldest = cursors.slowest();
-    return Math.min(Math.max(this.#ring.head - oldest, 0), config.capacity);
+    return Math.min(Math.max(this.#ring.total - oldest, 0), capacity);
   }
 
   /** There was a source, none is left, and nothing is pending. */
@@ -59,7 +59,7 @@ export class Stream<T> implements Handle {
   /** Use `records.create()` or `records.open()`. */
   constructor(ring: RecordRing, type: Fixed<T>) {
     this.name = ring.region.name;
-    this.capacity = ring.config.capacity;
+    this.capacity = ring.capacity;
     this.sink = new Sink(ring, type);
     this.#ring = ring;
   }

@@ -39,10 +39,9 @@ export class Subscription<T> extends Inbox<Batch<T>> {
 
   /** Pending waits reject with CLOSED, and loops end. */
   close(): void {
-    const { reader } = this.#feed;
-    if (reader.closed) return;
+    if (this.#feed.closed) return;
     this.#ring.region.detach(this);
-    reader.close();
+    this.#feed.close();
     this[WAITER].close();
   }
 

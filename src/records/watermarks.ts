@@ -13,11 +13,11 @@ function countOf(ring: RecordRing, log: Address): number {
   return ring.checked(c.load64(log + Log.count), "watermark count");
 }
 
-/** Sets `time` behind every record that is on the ring now. */
+/** Sets `time` behind every record that is in the stream now. */
 export function logWatermark(ring: RecordRing, place: number, time: number): void {
   const log = ring.logOf(place);
   const count = countOf(ring, log);
-  entry[0] = ring.head;
+  entry[0] = ring.total;
   entry[1] = time;
   // A subscriber that copies any new byte sees the count that condemns the old entry, after its acquire fence.
   c.fenceRelease();

@@ -3,8 +3,8 @@ import { tableFromArrays } from "apache-arrow";
 import * as fc from "fast-check";
 import { c } from "../../src/core/index.ts";
 import * as shmbus from "../../src/index.ts";
-import { Body } from "../../src/photon/layout.ts";
-import { Extra, extraOffset, LOGGED, Log } from "../../src/records/layout.ts";
+import { Cell, geometryOf } from "../../src/photon/layout.ts";
+import { Extra, extraOffset, LOGGED, Log, runShapeOf } from "../../src/records/layout.ts";
 import { drained, range, regionOf } from "../rings/support.ts";
 import { rejectsCode, sandbox, scaled, throwsCode, withDeadline } from "../support/sandbox.ts";
 
@@ -17,9 +17,16 @@ const open = (capacity = 4, options = {}, type = Row) =>
 const numbers = (subscription) => drained(() => subscription.poll()).flatMap(({ columns }) => [...columns.n]);
 const brief = (batch) => batch && [[...batch.columns.n], batch.watermark];
 
-describe.each([1, 16])("with maxSources %d", (maxSources) => {
+/** Where the stream's first run lies. */
+function firstRun() {
+  const { body, config } = regionOf(box, "records");
+  const { entries, cells, stride, shift } = geometryOf(config, config.type.size);
+  return body + cells + (c.load64(body + entries) % 2 ** shift) * stride + Cell.value;
+}
+
+describe("subscriptions", () => {
   test("records wait for the first subscriber, and then every subscriber gets every one", () => {
-    const stream = open(4, { maxSources });
+    const stream = open();
     const { sink } = stream;
     const source = stream.source();
     expect([source.pushBatch(rows(0, 3)), source.pushBatch(rows(3, 9)), source.tryPush({ n: 4 })]).toEqual([
@@ -36,7 +43,7 @@ describe.each([1, 16])("with maxSources %d", (maxSources) => {
     expect(list("x", { dir: box.dir })[0]).toMatchObject({
       kind: "records",
       published: 4,
-      details: { capacity: 4, maxSources },
+      details: { capacity: 4, maxSources: 16 },
       participants: [{}, { backlog: 0, holdingBack: false }, { backlog: 4, holdingBack: true }],
     });
     expect(numbers(slow)).toEqual(range(0, 4));
@@ -44,7 +51,7 @@ describe.each([1, 16])("with maxSources %d", (maxSources) => {
   });
 
   test("what the last subscriber left unread goes to the next, and nothing else does", () => {
-    const stream = open(4, { maxSources });
+    const stream = open();
     const [source, first] = [stream.source(), stream.sink.subscribe()];
     source.pushBatch(rows(0, 4));
     first.poll(2);
@@ -53,11 +60,42 @@ describe.each([1, 16])("with maxSources %d", (maxSources) => {
     expect(numbers(stream.sink.subscribe())).toEqual(range(2, 6));
   });
 
+  test.each([1, 7, 200])(
+    "single records and batches fill a capacity of %d exactly, and each read frees one",
+    (capacity) => {
+      const stream = open(capacity);
+      const source = stream.source();
+      let [pushed, read] = [0, 0];
+      for (const round of range(0, 6)) {
+        if (round % 2) while (source.tryPush({ n: pushed })) pushed++;
+        else pushed += source.pushBatch(rows(pushed, pushed + 999));
+        expect(pushed - read).toBe(capacity);
+        // Each new subscription must find its place, often inside a run.
+        for (const _ of range(0, Math.ceil(capacity * 0.7))) {
+          using subscription = stream.sink.subscribe();
+          expect([...subscription.poll(1).columns.n]).toEqual([read++]);
+        }
+      }
+    },
+  );
+
+  test("a large record travels in a run of its own", () => {
+    const Large = struct({ n: f64, text: string(1001) });
+    expect(runShapeOf(4, Large.size).maxRecords).toBe(1);
+    const stream = open(4, {}, Large);
+    const texts = ["a", "b", "c"].map((letter) => letter.repeat(1001));
+    stream.source().pushBatch(texts.map((text, n) => ({ n, text })));
+    expect(stream.sink.subscribe().poll().columns).toEqual({ n: Float64Array.of(0, 1, 2), text: texts });
+  });
+
   test.each([2 ** 31, 2 ** 32])("positions pass %d", (edge) => {
-    const stream = open(5, { maxSources });
+    const stream = open(5);
+    const source = stream.source();
+    source.tryPush({ n: -1 });
+    c.copy(firstRun(), Float64Array.of(edge - 3, edge - 2), 16);
     const { body, config } = regionOf(box, "records");
-    for (const word of [Body.head, extraOffset(config) + Extra.kept]) c.store64(body + word, edge - 2);
-    const [source, subscription] = [stream.source(), stream.sink.subscribe()];
+    c.store64(body + extraOffset(config) + Extra.kept, edge - 2);
+    const subscription = stream.sink.subscribe();
     for (const lap of [0, 5]) {
       expect(source.pushBatch(rows(lap, 99))).toBe(5);
       source.watermark(lap);
@@ -244,7 +282,7 @@ test("bad input is refused, and nothing is lost", async () => {
   for (const time of [Number.NaN, 1 / 0, 1n, "1"]) throwsCode(() => source.watermark(time), "INVALID_ARGUMENT");
   for (const most of [0, -1, 1.5, "1"]) throwsCode(() => subscription.poll(most), "INVALID_ARGUMENT", /maxRows/);
   for (const type of [f64, array(f64, 2)]) throwsCode(() => open(4, {}, type), "INVALID_ARGUMENT", /must be a struct/);
-  throwsCode(() => open(1), "INVALID_ARGUMENT", /capacity/);
+  throwsCode(() => open(0), "INVALID_ARGUMENT", /capacity/);
   throwsCode(() => open(8), "CONFIG_MISMATCH", /capacity 4, not 8/);
   throwsCode(() => open(4, { maxSources: 3 }), "CONFIG_MISMATCH", /maxSources 2, not 3/);
   throwsCode(() => open(4, {}, struct({ m: f64 })), "TYPE_MISMATCH");
@@ -276,4 +314,18 @@ test("a damaged log or kept position is CORRUPT", () => {
   c.store64(extra + Extra.logs + Log.count, -1);
   throwsCode(() => stream.sink.subscribe().poll(), "CORRUPT");
   throwsCode(() => source.watermark(1), "CORRUPT");
+});
+
+test.each([
+  [0, 0],
+  [0, 999],
+  [1, 3],
+  [0.5, 1.5],
+  [Number.NaN, 2],
+])("a run that claims the records from %d to %d is CORRUPT", (first, end) => {
+  const stream = open();
+  const [source, subscription] = [stream.source(), stream.sink.subscribe()];
+  source.pushBatch(rows(0, 2));
+  c.copy(firstRun(), Float64Array.of(first, end), 16);
+  throwsCode(() => subscription.poll(), "CORRUPT");
 });
