@@ -82,9 +82,9 @@ EXPORT int32_t shmbus_crossbar_commit(port *p, int32_t id, int32_t length, int32
   b->time = p->stamps ? shmbus_now_ns() : (int64_t)(shmbus_coarse_ms() * 1e6);
   for (int races = 0; races < 1 << 20; races++) {
     uint64_t position = LOAD(p->head), lap = lap_of(position, p->depth), *word = p->ring + position % p->depth, entry = LOAD(word);
+    if (UNLIKELY(position >> 53)) break;
     if (entry >> 32 == lap) CAS(p->head, &position, position + 1);
     if (entry >> 32 == lap || LOAD(p->head) != position) continue;
-    if (UNLIKELY(position >> 53)) break;
     STORE(&b->position, position), STORE(&b->link, word - p->pool->entries);
     if (!CAS(word, &entry, lap << 32 | (id + 1))) continue; /* pairs with the reader's load of the entry */
     STORE(&b->owner, 0);

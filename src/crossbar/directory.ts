@@ -79,6 +79,7 @@ function clearPlace(hub: Hub, index: number): void {
   }
   clear(record + TopicField.head);
   clear(record + TopicField.drops);
+  clear(record + TopicField.lastEnded);
   pool.forgetDryness();
   pool.freed.wake();
 }
@@ -146,7 +147,10 @@ export function openTopic(
       if (!isAbandoned) throw region.error(mismatch.code, mismatch.message);
       topic = create(() => topic.index);
     }
-    c.store32(tables.publisherCell(publisher, topic.index) + PublisherCell.open, topic.generation);
+    const cell = tables.publisherCell(publisher, topic.index);
+    c.store32(cell + PublisherCell.bridged, Number(options.bridged ?? false));
+    c.store32(cell + PublisherCell.open, topic.generation);
+    hub.noteEnded(publisher, topic.index, false);
     topic.end.open();
     return topic;
   });
@@ -170,6 +174,13 @@ export function addSubscription(hub: Hub, stream: number, pattern: string, optio
       if (matches(pattern, topic.description.uri)) attach(hub, stream, topic, reliable, from);
     }
   });
+}
+
+/** Takes a stream off one topic. The lock keeps that from hitting a successor in the topic's place. */
+export function dropTopic(hub: Hub, stream: number, topic: TopicRecord): void {
+  hub.region.exclusively(() => topic.isCurrent && hub.detach(stream, topic.index));
+  hub.pool.freed.wake();
+  hub.membersChanged();
 }
 
 /** A durable position belongs to its pattern. */

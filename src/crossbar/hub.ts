@@ -97,9 +97,15 @@ export class Hub implements Engine {
   withdraw(publisher: number, topic: number): void {
     const open = this.tables.publisherCell(publisher, topic) + PublisherCell.open;
     if (c.load32(open) === 0) return;
+    if (c.load32(open) > 0) this.noteEnded(publisher, topic, false);
     this.dropLoans(publisher, topic);
     c.store32(open, 0);
     this.lane(topic).published.wake();
+  }
+
+  noteEnded(publisher: number, topic: number, ended: boolean): void {
+    if (c.load32(this.tables.publisherCell(publisher, topic) + PublisherCell.bridged) !== 0) return;
+    c.store32(this.tables.topicAt(topic) + TopicField.lastEnded, Number(ended));
   }
 
   dropLoans(publisher: number, topic: number): void {

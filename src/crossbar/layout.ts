@@ -74,6 +74,8 @@ export const TopicField = {
   annexBytes: 728,
   annexOffset: 736,
   drops: 768,
+  /** 1 if the last publisher to come or go, bridges aside, called end(). */
+  lastEnded: 776,
   description: 896,
   loans: 2048,
 } as const;
@@ -82,8 +84,8 @@ export const INLINE_DESCRIPTION_BYTES = TopicField.loans - TopicField.descriptio
 export const Entry = { block: 0, lap: 4, bytes: 8 } as const;
 
 export const PublisherRow = { id: 0, heartbeatMs: 8, cells: LINE } as const;
-/** `open` is the topic's generation while the publisher has it registered. The counters outlive publishers. */
-export const PublisherCell = { totalBytes: 0, maxSize: 8, open: 16, bytes: 24 } as const;
+/** `open` is the topic's generation while the publisher has it registered, and negated inside end(). The counters outlive publishers. */
+export const PublisherCell = { totalBytes: 0, maxSize: 8, open: 16, bridged: 20, bytes: 24 } as const;
 
 export const StreamRow = { id: 0, reliable: 4, lagged: 8, pattern: LINE, cells: LINE + 256 } as const;
 /** A cell starts with core's cursor. `attached` is the topic's generation. */
@@ -101,7 +103,7 @@ export const Block = {
   holders: 48,
 } as const;
 /** UNFINISHED marks a pinned block from its loan until it is published. HELD_BEFORE is never stored. */
-export const Mark = { ACTIVATION: 1, UNFINISHED: 2, HELD_BEFORE: 256 } as const;
+export const Mark = { ACTIVATION: 1, UNFINISHED: 2, BRIDGED: 4, HELD_BEFORE: 256 } as const;
 
 const CACHE_LINE = 64;
 

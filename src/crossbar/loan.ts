@@ -112,7 +112,7 @@ export class Loan implements Disposable {
     }
     this.#end();
     if (this.#slot !== PINNED) return writer.commit(this.#block, this.#slot, length, 0);
-    return commitPinned(writer.author.hub, writer.topic, this.#block, length, writer.author.id);
+    return commitPinned(writer, this.#block, length);
   }
 
   cancel(): void {

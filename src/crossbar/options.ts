@@ -69,6 +69,8 @@ export interface TopicOptions {
   local?: boolean;
   /** Announce this publisher with an activation message. */
   activate?: boolean;
+  /** This publisher brings messages from elsewhere: they have `isBridged` set, and it leaves `lastEnded` alone. */
+  bridged?: boolean;
   /** While this publisher runs: called once for each of its messages, when all subscribers are done with it or it is overwritten. */
   onRetire?(ordinal: number): void;
 }
@@ -130,6 +132,7 @@ export const topicRules: Rules = {
     accepts: (value) => checksumRule.accepts(value) || CHECKSUM_KINDS.includes(value as string),
   },
   activate: flag,
+  bridged: flag,
   onRetire: callback,
 };
 

@@ -3,6 +3,7 @@ import { c } from "../core/index.ts";
 import type { Hub } from "./hub.ts";
 import { Block, Mark, NO_BLOCK } from "./layout.ts";
 import type { TopicRecord } from "./topic-record.ts";
+import type { Writer } from "./writer.ts";
 
 /** Makes an owned block the topic's pinned one. False if it has one already. */
 export function dedicate(hub: Hub, topic: TopicRecord, block: number): boolean {
@@ -27,14 +28,15 @@ export function lockPinned({ pool }: Hub, block: number, owner: number): boolean
 }
 
 /** Returns the new version. */
-export function commitPinned(hub: Hub, topic: TopicRecord, block: number, length: number, publisherId: number): number {
+export function commitPinned({ author, topic, marks }: Writer, block: number, length: number): number {
+  const { hub } = author;
   const header = hub.pool.headerOf(block);
   const version = hub.tables.checked(c.load64(header + Block.position), "pinned version") + 1;
   c.copy(header + Block.time, BigInt64Array.of(BigInt(c.nowNs())), 8);
   c.store32(header + Block.length, length);
-  c.store32(header + Block.publisher, publisherId);
+  c.store32(header + Block.publisher, author.id);
   c.store64(header + Block.position, version);
-  c.store32(header + Block.flags, 0);
+  c.store32(header + Block.flags, marks);
   c.store32(header + Block.owner, 0);
   hub.lane(topic.index).published.wake();
   hub.any.wake();

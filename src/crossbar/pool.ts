@@ -1,4 +1,4 @@
-import { type Address, c, type Region, type Signal } from "../core/index.ts";
+import { type Address, c, hasCode, type Region, type Signal } from "../core/index.ts";
 import { Block, Body, INDEX_BITS, INDEX_MASK, NO_BLOCK } from "./layout.ts";
 import { BlockTable, Use } from "./native.ts";
 import { Segment } from "./segment.ts";
@@ -138,7 +138,12 @@ export class Pool {
   }
 
   #eachHeader(visit: (header: Address) => void): void {
-    this.sync();
+    try {
+      this.sync();
+    } catch (error) {
+      // Nobody can have used a segment that cannot be mapped, and a damaged region must still close.
+      if (!hasCode(error, "CORRUPT")) throw error;
+    }
     for (const { first, stride, count } of this.segments) {
       for (let index = 0; index < count; index++) visit(first + index * stride);
     }

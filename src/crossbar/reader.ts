@@ -14,7 +14,7 @@ import {
 import { bytes, type Codec } from "../schema/index.ts";
 import { type StoredType, storeType } from "../schema/internal.ts";
 import { typeMismatch } from "./description.ts";
-import { addSubscription, checkResumed } from "./directory.ts";
+import { addSubscription, checkResumed, dropTopic } from "./directory.ts";
 import { Feed, type Tally } from "./feed.ts";
 import { Holds } from "./holds.ts";
 import type { Hub } from "./hub.ts";
@@ -180,6 +180,21 @@ export class Reader<T> implements WaitedSource {
     return !this.#isWildcard && error === this.refusals[0];
   }
 
+  drop(uri: string): void {
+    this.refresh();
+    if (!this.#isWildcard) {
+      throw new ShmError(
+        "INVALID_ARGUMENT",
+        `${this.subject}: only a wildcard stream can drop a topic; close this one`,
+      );
+    }
+    const feed = this.feeds.find(({ topic }) => topic.description.uri === uri);
+    if (feed === undefined) return;
+    dropTopic(this.#hub, this.#slot.index, feed.topic);
+    this.#unfinished.delete(feed);
+    this.refresh();
+  }
+
   close(): void {
     this.holds.closed = true;
     this.#only = undefined;
@@ -210,7 +225,7 @@ export class Reader<T> implements WaitedSource {
         feeds.push(feed ?? new Feed(this.#audience, this.tally, topic, !this.#isWildcard, isNew));
       else this.refusals.push(refusal);
       // A durable position stays, for a successor with the right type.
-      if (refusal !== undefined && (this.#isWildcard || !this.#isDurable)) hub.detach(index, topic.index);
+      if (refusal !== undefined && (this.#isWildcard || !this.#isDurable)) dropTopic(hub, index, topic);
     }
     this.feeds = feeds;
     this.#version = version;

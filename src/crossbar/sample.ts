@@ -97,6 +97,12 @@ export class Sample<T = Bytes> implements Disposable {
     return (this.#marks & Mark.ACTIVATION) !== 0;
   }
 
+  /** Its publisher registered the topic with `bridged`. */
+  get isBridged(): boolean {
+    this.#assertHeld();
+    return (this.#marks & Mark.BRIDGED) !== 0;
+  }
+
   /** Another sample of the same message, to be released separately. */
   retain(): Sample<T> {
     this.#assertHeld();

@@ -112,8 +112,10 @@ export class Source<T> {
       if (!heldBefore) this.pool.release(block, this.#audience.index);
       return undefined;
     }
-    const length = c.load32(this.pool.headerOf(block) + Block.length) >>> 0;
-    return this.#withinLimit(this.sample(block, length, version, IS_PINNED | (heldBefore ? Mark.HELD_BEFORE : 0)));
+    const header = this.pool.headerOf(block);
+    const length = c.load32(header + Block.length) >>> 0;
+    const marks = (c.load32(header + Block.flags) & Mark.BRIDGED) | IS_PINNED;
+    return this.#withinLimit(this.sample(block, length, version, marks | (heldBefore ? Mark.HELD_BEFORE : 0)));
   }
 
   /** The newest message in `[from, to)` that the stream would deliver and that is stamped no later than `limit`. */

@@ -11,6 +11,7 @@ import {
   WAITER,
 } from "../core/index.ts";
 import type { Hub } from "./hub.ts";
+import { uriRule } from "./options.ts";
 import type { Reader } from "./reader.ts";
 import type { Sample } from "./sample.ts";
 import type { Bytes } from "./views.ts";
@@ -68,6 +69,18 @@ export class Stream<T = Bytes> extends BaseReceiver<Sample<T>> {
   get activeMessages(): number {
     const { holds } = this.#reader;
     return holds.closed ? 0 : holds.active;
+  }
+
+  /** The URIs of the topics that it follows now. */
+  get topics(): string[] {
+    this.#reader.refresh();
+    return this.#reader.feeds.map(({ topic }) => topic.description.uri);
+  }
+
+  /** On a wildcard stream: stops following that topic, for a durable successor too, and gives up its unread messages. */
+  drop(uri: string): void {
+    checkValue(this.subject, "the URI", uri, uriRule);
+    this.#reader.drop(uri);
   }
 
   tryRecv(): Sample<T> | undefined {

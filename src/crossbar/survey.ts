@@ -23,6 +23,8 @@ export interface TopicInfo extends Traits {
   readonly codec: Codec<unknown>;
   /** Its last publisher called end(), and none has come since. */
   ended: boolean;
+  /** The last of its publishers to come or go, not counting `bridged` ones, called end(). */
+  lastEnded: boolean;
   publishers: number;
   /** `Publisher.id` of each live publisher that has it registered. */
   publisherIds: number[];
@@ -69,6 +71,7 @@ function topicInfo(tables: Tables, topic: TopicRecord): TopicInfo {
     type: type.id,
     storedType: structuredClone(type),
     ended: topic.end.count > 0 && !topic.end.isUnfinished,
+    lastEnded: c.load32(topic.address + TopicField.lastEnded) !== 0,
     publishers: publisherIds.length,
     publisherIds,
     subscribers: tables.subscriberCount(topic),
@@ -120,8 +123,7 @@ function poolUse(tables: Tables): Record<string, number> {
   return use;
 }
 
-export function inspect(settings: Settings, _body: Address, image?: Image): Inspection {
-  if (image === undefined) return { published: 0 };
+export function inspect(settings: Settings, _body: Address, image: Image): Inspection {
   const tables = new Tables(settings, image);
   const topics = tables.topics();
   const use = poolUse(tables);

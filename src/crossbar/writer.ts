@@ -15,7 +15,7 @@ import { crc32, Digester } from "./checksum.ts";
 import { findVictim, takeFromHistory, warmOldest } from "./eviction.ts";
 import { canExtend, extend, extendForHistory, type OnResize, shelfFor } from "./growth.ts";
 import type { Hub, Lane } from "./hub.ts";
-import { NO_BLOCK, PublisherCell, PublisherRow } from "./layout.ts";
+import { Mark, NO_BLOCK, PublisherCell, PublisherRow } from "./layout.ts";
 import { Port, Wake } from "./native.ts";
 import type { TopicOptions } from "./options.ts";
 import type { Pool } from "./pool.ts";
@@ -48,6 +48,8 @@ export class Writer implements WaitedSource {
   /** The length of every message, if the topic's type has one. */
   readonly fixedLength: number | undefined;
   readonly digester: Digester | undefined;
+  /** What each of its messages is marked with. */
+  readonly marks: number;
   /** The line of sends and loans that wait for room. */
   readonly line: Waiter;
   state: "open" | "ended" | "unregistered" = "open";
@@ -82,6 +84,7 @@ export class Writer implements WaitedSource {
     this.fixedLength = type.size;
     const algorithm = checksum === "crc32" ? crc32 : options.checksum;
     this.digester = typeof algorithm === "function" ? new Digester(algorithm, checksumSize) : undefined;
+    this.marks = options.bridged ? Mark.BRIDGED : 0;
     this.#hub = hub;
     this.#lane = hub.lane(topic.index);
     this.#port = new Port(hub.pool.table, topic, { who: id, counters: hub.tables.publisherCell(index, topic.index) });
@@ -123,7 +126,7 @@ export class Writer implements WaitedSource {
   /** Publishes what `acquire` gave, and returns the ordinal. */
   commit(block: number, slot: number, length: number, flags: number): number {
     const port = this.#port;
-    const wakes = c.crossbarCommit(port.address, block, length, flags);
+    const wakes = c.crossbarCommit(port.address, block, length, flags | this.marks);
     if (wakes !== 0) this.#wake(wakes, block, slot);
     if (slot !== NO_SLOT) this.#reservations?.free(slot);
     const pushedOut = port.block;
@@ -199,6 +202,7 @@ export class Writer implements WaitedSource {
     const { tables } = this.#hub;
     const open = tables.publisherCell(this.author.index, topic.index) + PublisherCell.open;
     this.#hub.dropLoans(this.author.index, topic.index);
+    this.#hub.noteEnded(this.author.index, topic.index, true);
     // Negated, it no longer counts as open to other enders, but still keeps the topic's place.
     c.cas32(open, topic.generation, -topic.generation);
     try {

@@ -1,0 +1,161 @@
+import { hops, link, read, receive, spinningRoundTrip, write } from "./crossbar/hops.ts";
+import { iceoryxRoundTrip, withIceoryx } from "./crossbar/iceoryx.ts";
+import { floorRoundTrip, ipcStream, socketLink, socketRoundTrip } from "./support/baselines.ts";
+import { duel, type Stage, type Variant } from "./support/duel.ts";
+import { atMost, type Benchmarks, check, type Figure, faster, median, short, time } from "./support/figures.ts";
+import { bareLoop, now } from "./support/floor.ts";
+import { inFolder, interleave } from "./support/solo.ts";
+
+const MIB = 2 ** 20;
+const FRAME = 6 * MIB;
+
+export const roundTrip = (stage: Stage) => ({
+  floor: floorRoundTrip(stage),
+  small: spinningRoundTrip(stage, "small"),
+  large: spinningRoundTrip(stage, "large", MIB),
+});
+
+export const besideIceoryx = (stage: Stage<string>) => ({
+  ours: spinningRoundTrip(stage, "ours"),
+  iceoryx: iceoryxRoundTrip(stage, stage.args),
+});
+
+function reliableStream(stage: Stage): Variant {
+  const ends = link(stage, "stream", { reliable: true });
+  const send = (count: number): void => {
+    for (let i = 0; i < count; i++) {
+      const loan = ends.publisher.waitForLoanSync(ends.topic, 64);
+      write(loan.bytes, 0, i);
+      loan.publish();
+    }
+  };
+  const take = (count: number): void => {
+    for (let i = 0; i < count; i++) check(receive(ends) === i, "stream");
+  };
+  return { count: 50_000, run: stage.side === 0 ? take : send };
+}
+
+export const stream = (stage: Stage) => ({
+  ours: reliableStream(stage),
+  ipc: ipcStream(stage, 4000, (a) => ({ a, padding: "x".repeat(40) })),
+});
+
+/** Touches a frame's first and last 8 bytes; with `whole`, also fills it and reads every cache line. */
+function frameRoundTrip(stage: Stage, name: string, whole: boolean): Variant {
+  const { publisher, topic, stream } = link(stage, name);
+  const wait = { strategy: "sleep" } as const;
+  const send = (value: number): void => {
+    const loan = publisher.loan(topic, FRAME);
+    const { bytes } = loan;
+    if (whole) bytes.fill(1);
+    write(bytes, 0, value);
+    write(bytes, FRAME - 8, value);
+    loan.publish();
+  };
+  const sum = (bytes: Uint8Array): number => {
+    let total = 0;
+    for (let at = 32; at < FRAME; at += 64) total += bytes[at] as number;
+    return total;
+  };
+  const run = async (count: number, samples: number[]): Promise<void> => {
+    for (let i = 0; i < count; i++) {
+      const start = now();
+      if (stage.side === 0) send(i);
+      const sample = await stream.recv(wait);
+      const { bytes } = sample;
+      check(read(bytes, 0) === i && read(bytes, FRAME - 8) === i && (!whole || sum(bytes) === FRAME / 64), "frame");
+      sample.release();
+      if (stage.side === 0) samples.push(now() - start);
+      else send(i);
+    }
+  };
+  return { count: whole ? 5 : 200, run };
+}
+
+export async function frames(stage: Stage) {
+  const socket = await socketLink(stage);
+  return {
+    touched: frameRoundTrip(stage, "touched", false),
+    small: socketRoundTrip(stage, socket, 64),
+    filled: frameRoundTrip(stage, "filled", true),
+    large: socketRoundTrip(stage, socket, FRAME, 3),
+  };
+}
+
+function withinFloor(measure: string, ours: number[], floor: number[], factor: number, slack: number): Figure {
+  const figure = atMost(measure, ours, "C floor", floor, factor);
+  const spare = median(ours.map((ns, round) => factor * (floor[round] as number) + slack - ns));
+  return { ...figure, target: `${figure.target} + ${slack} ns`, met: spare >= 0 };
+}
+
+function residentMiB(): number {
+  Bun.gc(true);
+  return process.memoryUsage.rss() / MIB;
+}
+
+export const benchmarks: Benchmarks = {
+  async "crossbar/round-trip"() {
+    const { floor, small, large } = await duel(import.meta.path, roundTrip, { rounds: 80, warmUp: 30 });
+    return [
+      withinFloor("crossbar round trip, spinning", small.ns, floor.ns, 3, 200),
+      atMost("crossbar round trip of 1 MiB", large.ns, "64 bytes", small.ns, 1.2),
+    ];
+  },
+  async "crossbar/iceoryx"() {
+    const measure = "crossbar round trip, beside iceoryx";
+    const outcome = await withIceoryx((args) => duel(import.meta.path, besideIceoryx, { args, warmUp: 30 }));
+    if (typeof outcome === "string") return [{ measure, ours: `skipped: ${outcome}` }];
+    return [faster(measure, outcome.ours.ns, "iceoryx in C++", outcome.iceoryx.ns, 2, time)];
+  },
+  "crossbar/one-thread": () =>
+    inFolder(async (dir) => {
+      const { ours, bare } = await interleave({ ours: hops("hop", { dir }), bare: bareLoop });
+      return [atMost("crossbar hop, one thread", ours, "bare JS loop", bare, 15)];
+    }),
+  async "crossbar/stream"() {
+    const { ours, ipc } = await duel(import.meta.path, stream, { rounds: 30 });
+    return [faster("crossbar reliable stream of 64 bytes", ours.ns, "Bun.spawn IPC", ipc.ns, 8)];
+  },
+  async "crossbar/frames"() {
+    const { touched, small, filled, large } = await duel(import.meta.path, frames, { rounds: 30, warmUp: 20 });
+    const {
+      target: _,
+      met: __,
+      ...whole
+    } = faster("the same, filled and read", filled.ns, "Unix socket, 6 MiB", large.ns, 1, time);
+    return [atMost("crossbar sleeping round trip of 6 MiB", touched.ns, "Unix socket, 64 bytes", small.ns, 1.3), whole];
+  },
+  "crossbar/scale": () =>
+    inFolder(async (dir) => {
+      const { plain, topics, wildcard, subscribers } = await interleave({
+        plain: hops("plain", { dir }),
+        topics: hops("topics", { dir, maxTopics: 1000 }, 999),
+        wildcard: hops("wildcard", { dir, maxTopics: 1000 }, 999, "*"),
+        subscribers: hops("subscribers", { dir, maxSubscribers: 1000 }),
+      });
+      return [
+        atMost("crossbar hop, one busy topic among 1,000", topics, "defaults", plain, 1.3),
+        atMost("the same, read through a wildcard on all", wildcard, "defaults", plain, 1.3),
+        atMost("crossbar hop, 1,000 maxSubscribers", subscribers, "defaults", plain, 1.3),
+      ];
+    }),
+  "crossbar/memory": () =>
+    inFolder(async (dir) => {
+      const run = hops("memory", { dir });
+      run(5e6);
+      const before = residentMiB();
+      for (let part = 0; part < 20; part++) run(5e6);
+      const after = residentMiB();
+      const sides = { ours: `${short(after)} MiB`, baseline: `before ${short(before)} MiB` };
+      const result = `${short(after - before)} MiB more`;
+      return [
+        {
+          measure: "crossbar memory after 100 million messages",
+          ...sides,
+          result,
+          target: "flat",
+          met: after - before < 4,
+        },
+      ];
+    }),
+};
