@@ -12,9 +12,9 @@ async function idleShare(dir: string, channels: number): Promise<Figure> {
   const waits = Array.from({ length: 100 }, (_, index) =>
     (opened[index % channels] as photon.Channel<unknown>).subscribe().recv(),
   );
-  await Bun.sleep(2000);
+  await Bun.sleep(10_000);
   const [cpu, start] = [process.cpuUsage(), performance.now()];
-  await Bun.sleep(4000);
+  await Bun.sleep(10_000);
   const { user, system } = process.cpuUsage(cpu);
   const percent = (user + system) / 10 / (performance.now() - start);
   for (const channel of opened) channel.publisher().publish({ a: 1, b: 2, c: 3 });

@@ -94,6 +94,15 @@ EXPORT int32_t shmbus_stat_path(const char *path, double *out) {
   return report(lstat(path, &s), &s, out);
 }
 
+/* When the path's status last changed, in seconds. */
+EXPORT double shmbus_changed_at(const char *path) {
+  struct stat s;
+#ifdef __APPLE__
+#define st_ctim st_ctimespec
+#endif
+  return stat(path, &s) < 0 ? -errno : (double)s.st_ctim.tv_sec + (double)s.st_ctim.tv_nsec * 1e-9;
+}
+
 EXPORT int32_t shmbus_link(const char *from, const char *to) { return STEP(STEP_WRITE), or_errno(link(from, to)); }
 EXPORT int32_t shmbus_unlink(const char *path) { return STEP(STEP_WRITE), or_errno(unlink(path)); }
 EXPORT int32_t shmbus_make_fifo(const char *path) { return STEP(STEP_WRITE), or_errno(mkfifo(path, 0600)); }

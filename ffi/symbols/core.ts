@@ -22,6 +22,7 @@ export const coreSymbols = {
   close: fn("void", "i32"),
   statFile: fn("i32", "i32", "ptr"),
   statPath: fn("i32", "cstring", "ptr"),
+  changedAt: fn("f64", "cstring"),
   link: fn("i32", "cstring", "cstring"),
   unlink: fn("i32", "cstring"),
   makeFifo: fn("i32", "cstring"),

@@ -18,8 +18,6 @@ import { DONE, DONE_WAKE, EMPTY, LAPPED, type Port, STOPPED } from "./port.ts";
 import { PUBLISHER, type Ring, SUBSCRIBER } from "./ring.ts";
 
 export interface ReaderOptions extends ReceiveOptions {
-  /** Start no earlier than this position. Asked before and after the hold is taken. */
-  readonly notBefore?: (() => number) | undefined;
   readonly tracked?: string | undefined;
   readonly barrier?: DependencyBarrier | undefined;
 }
@@ -79,7 +77,7 @@ export class Reader implements WaitedSource {
       durable,
       tracked,
       limitOption: "maxSubscribers",
-      setUp: (index, resumed) => this.#setUp(index, resumed, options),
+      setUp: (index, resumed) => this.#setUp(index, resumed, options.from),
     });
     this.#cursor = ring.cursors.at(this.#slot.index);
     this.port = ring.port({
@@ -196,12 +194,11 @@ export class Reader implements WaitedSource {
     this.#ring.region.participants.leave(this.#slot);
   }
 
-  #setUp(index: number, resumed: boolean, { from, notBefore }: ReaderOptions): void {
+  #setUp(index: number, resumed: boolean, from: ReceiveOptions["from"]): void {
     const ring = this.#ring;
     const { cursors } = ring;
     const cursor = cursors.at(index);
-    const find = (): number =>
-      resumed ? cursors.position(index) : Math.max(notBefore?.() ?? 0, startOf(from, ring.head, ring.config.capacity));
+    const find = (): number => (resumed ? cursors.position(index) : startOf(from, ring.head, ring.config.capacity));
     this.#endsSeen = resumed ? c.load32(cursor + Cursor.endsSeen) : ring.end.count;
     c.store32(cursor + Cursor.endsSeen, this.#endsSeen);
     c.store64(cursor + Row.lagged, 0);

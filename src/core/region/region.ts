@@ -5,6 +5,7 @@ import { Signal } from "../wait/signal.ts";
 import { Pace, ticker } from "../wait/ticker.ts";
 import type { Joined } from "./create.ts";
 import type { File } from "./file.ts";
+import { Folder } from "./folder.ts";
 import { damaged, type Image, takeGate } from "./image.ts";
 import type { Engine, Kind } from "./kind.ts";
 import { Lock } from "./layout.ts";
@@ -40,6 +41,7 @@ export class Region<Config = unknown, E extends Engine = Engine> {
   readonly participants: Participants;
   readonly bells: Bells;
   readonly #hold: File;
+  readonly #folder: Folder;
   readonly #mlock: boolean;
   readonly #parts = new Set<Part>();
   readonly #segments: Mapping[] = [];
@@ -49,6 +51,7 @@ export class Region<Config = unknown, E extends Engine = Engine> {
   #anchored = true;
   #gateDepth = 0;
   #checkedMs = 0;
+  #folderGeneration = -1;
 
   constructor(kind: Kind<Config, E>, subject: string, { image, hold }: Joined, created: boolean, mlock: boolean) {
     this.subject = subject;
@@ -56,6 +59,7 @@ export class Region<Config = unknown, E extends Engine = Engine> {
     this.body = image.body;
     this.created = created;
     this.#hold = hold;
+    this.#folder = Folder.of(image.place.dir);
     this.#mlock = mlock;
     this.bells = new Bells(subject, image, hold);
     this.participants = new Participants(this, hold);
@@ -154,7 +158,12 @@ export class Region<Config = unknown, E extends Engine = Engine> {
 
   /** Looks whether the file is still there, unless that was done in the last half tick. */
   tick(): void {
-    if (c.coarseMs() - this.#checkedMs >= ticker.periodMs / 2) this.checkNow();
+    const now = c.coarseMs();
+    if (now - this.#checkedMs < ticker.periodMs / 2) return;
+    this.#checkedMs = now;
+    const generation = this.#folder.generation(now, ticker.periodMs / 4);
+    if (generation !== this.#folderGeneration) this.checkNow();
+    this.#folderGeneration = generation;
   }
 
   /** For calls that found nothing to do, and have no Pace of their own: looks for removal about once a tick. */

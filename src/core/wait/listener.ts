@@ -7,12 +7,15 @@ export interface Sleeper {
   wake(): void;
 }
 
+const wake = (sleeper: Sleeper): void => sleeper.wake();
 const listeners = new WeakMap<Bells, Listener>();
 const reading = new Set<Listener>();
 
 /** A handle's one bell on the event loop, shared by all its async waits. */
 export class Listener {
-  readonly sleepers = new Set<Sleeper>();
+  #sleepers = new Set<Sleeper>();
+  /** Swapped in during a wake, so that those who sleep again are not woken twice. */
+  #spare = new Set<Sleeper>();
   readonly #bells: Bells;
   readonly #bell: Bell;
   readonly #stream: ReadableStream<Uint8Array>;
@@ -47,8 +50,12 @@ export class Listener {
 
   arm(sleeper: Sleeper, signal: Signal): void {
     if (this.#reader === undefined) this.#listen();
-    this.sleepers.add(sleeper);
+    this.#sleepers.add(sleeper);
     this.#bell.arm(signal);
+  }
+
+  remove(sleeper: Sleeper): void {
+    this.#sleepers.delete(sleeper);
   }
 
   #listen(): void {
@@ -78,9 +85,11 @@ export class Listener {
   }
 
   #wakeAll(): void {
-    const sleepers = [...this.sleepers];
-    this.sleepers.clear();
-    for (const sleeper of sleepers) sleeper.wake();
+    const sleepers = this.#sleepers;
+    this.#sleepers = this.#spare;
+    this.#spare = sleepers;
+    sleepers.forEach(wake);
+    sleepers.clear();
   }
 
   #rest(): void {

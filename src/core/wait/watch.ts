@@ -75,6 +75,7 @@ export class Watch implements Sleeper {
   /** When polling began, as read at the end of the first turn; 0 before. */
   #sinceMs = 0;
   #asleep = false;
+  #stopping = false;
   #listeners: Listener[] = [];
   #nap: ReturnType<typeof setTimeout> | undefined;
 
@@ -104,10 +105,10 @@ export class Watch implements Sleeper {
 
   stop(): void {
     if (polling.delete(this)) this.#patience.record(0);
-    if (!this.#asleep) return;
-    this.#recordSleep();
-    this.#leaveSleep();
-    if (sleeping.size === 0) scheduleTurn();
+    if (!this.#asleep || this.#stopping) return;
+    // Tidied up behind the wait that has just settled, whose owner is in a hurry.
+    this.#stopping = true;
+    queueMicrotask(this.#finishStop);
   }
 
   poll(): void {
@@ -121,13 +122,14 @@ export class Watch implements Sleeper {
   }
 
   wake(): void {
-    if (!this.#asleep) return;
+    if (!this.#asleep || this.#stopping) return;
     lastTurnMs = c.nowMs();
     this.#watched.step();
-    if (this.#asleep) this.#sleep();
+    if (this.#asleep && !this.#stopping) this.#sleep();
   }
 
   check(): void {
+    if (this.#stopping) return;
     try {
       for (const source of this.#sources) source.check();
     } catch (error) {
@@ -167,11 +169,19 @@ export class Watch implements Sleeper {
     if (this.#strategy === "adaptive") this.#patience.record(Math.abs(lastTurnMs - this.#sinceMs));
   }
 
+  readonly #finishStop = (): void => {
+    if (!this.#stopping) return;
+    this.#recordSleep();
+    this.#leaveSleep();
+    if (sleeping.size === 0) scheduleTurn();
+  };
+
   #leaveSleep(): void {
+    this.#stopping = false;
     if (!this.#asleep) return;
     this.#asleep = false;
     sleeping.delete(this);
-    for (const listener of this.#listeners) listener.sleepers.delete(this);
+    for (const listener of this.#listeners) listener.remove(this);
     this.#listeners.length = 0;
     if (this.#nap !== undefined) clearTimeout(this.#nap);
     this.#nap = undefined;
