@@ -12,7 +12,7 @@ typedef struct {
   struct { char *first; uint64_t stride, count; } segments[256];
 } pool;
 typedef struct {
-  uint64_t position, block, length, flags, wake; /* what a step leaves for TypeScript */
+  uint64_t position, block, length, flags; /* what a step leaves for TypeScript */
   uint64_t limit, guard_seen, *guard, *cursor;   /* a reader stops at the limit, or once *guard changes */
   uint64_t *ring, depth, *head, who, stamps, *counters;
   uint32_t *published, *room;
@@ -20,7 +20,7 @@ typedef struct {
 } port;
 
 enum { OWNED = 1, LINKED = 2, HELD = 4 };
-enum { EMPTY = -1, STOPPED = -2, GONE = -3, MISSED = -4, UNMAPPED = -5, HELD_BEFORE = 256 };
+enum { EMPTY = -1, STOPPED = -2, GONE = -3, MISSED = -4, UNMAPPED = -5, HELD_BEFORE = 256, MUST_WAKE = 512 };
 
 INLINE block *block_at(pool *p, uint32_t id) {
   uint32_t segment = id >> 20, index = id & 0xfffff;
@@ -114,7 +114,7 @@ EXPORT int32_t shmbus_crossbar_hold(port *p) {
   if (UNLIKELY(LOAD(word) != entry || LOAD(p->guard) != p->guard_seen || LOAD(&b->position) != position)) return MISSED;
   p->length = b->length, p->flags |= b->flags & 255;
   STORE(p->cursor, ++p->position); /* after the bit, so that whoever passes this cursor sees the hold */
-  p->wake = p->room && has_sleepers(p->room);
+  if (p->room && has_sleepers(p->room)) p->flags |= MUST_WAKE;
   return id;
 }
 

@@ -12,6 +12,8 @@ const CANDIDATES = 16;
 const LOOK_AHEAD = 32;
 const MAX_OWN_TURNS = 64;
 const MIN_OWN_HISTORY = 4;
+/** Nothing is evicted before its block is needed unless this many later messages are retained. */
+const KEPT_AHEAD = 16;
 const MAX_RACES = 64;
 
 /** The position from which reliable subscribers need the topic's messages. */
@@ -39,8 +41,8 @@ function trim(topic: TopicRecord): number {
   return head;
 }
 
-function oldestOf(hub: Hub, topic: TopicRecord, shelf: Shelf): number {
-  const end = Math.min(trim(topic), topic.tail + LOOK_AHEAD, neededFrom(hub, topic));
+function oldestOf(hub: Hub, topic: TopicRecord, shelf: Shelf, kept = 0): number {
+  const end = Math.min(trim(topic) - kept, topic.tail + LOOK_AHEAD, neededFrom(hub, topic));
   for (let position = topic.tail; position < end; position++) {
     const block = topic.blockAt(position);
     if (hub.pool.shelfOf(block) === shelf && hub.pool.usesOf(block) === Use.LINKED) return block;
@@ -115,11 +117,22 @@ export function takeFromHistory(hub: Hub, shelf: Shelf, own: TopicRecord, owner:
   return NO_BLOCK;
 }
 
-/** Fetches the lines that the topic's next eviction will write. */
-export function warmOldest({ pool, tables }: Hub, topic: TopicRecord): void {
-  const block = topic.blockAt(topic.tail + 1);
-  if (pool.shelfOf(block) === undefined) return;
-  const header = pool.segmentOf(block).headerOf(block);
-  c.crossbarWarm(header, header + tables.geometry.headerBytes);
-  c.crossbarWarm(header, topic.entryAt(topic.tail + 1));
+/**
+ * Frees the block for the topic's next loan while its last message is on its way, which keeps eviction out
+ * of a round trip. It follows a commit, so it never throws.
+ */
+export function evictAhead(hub: Hub, shelf: Shelf, own: TopicRecord, owner: number): void {
+  if (shelf.turnsOf !== own || shelf.next !== NO_BLOCK) return;
+  try {
+    const block = oldestOf(hub, own, shelf, KEPT_AHEAD);
+    if (block === NO_BLOCK || !evict(hub, block, own, owner)) return;
+    const header = hub.pool.headerOf(block);
+    c.store32(header + Block.owner, 0);
+    c.crossbarWarm(header, header + hub.tables.geometry.headerBytes);
+    hub.pool.freed.wake();
+    shelf.next = block;
+    shelf.ownTurns--;
+  } catch {
+    shelf.ownTurns = 0; // the next loan meets the same damage, and reports it
+  }
 }

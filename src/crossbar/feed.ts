@@ -3,7 +3,7 @@ import type { Hub, Lane } from "./hub.ts";
 import { Block, Mark, NO_BLOCK, StreamRow, TopicField } from "./layout.ts";
 import { EMPTY, GONE, MISSED, Port, STOPPED } from "./native.ts";
 import { pinnedVersion } from "./pinned.ts";
-import type { Sample } from "./sample.ts";
+import { Sample } from "./sample.ts";
 import { type Audience, Source } from "./source.ts";
 import type { TopicRecord } from "./topic-record.ts";
 
@@ -25,53 +25,53 @@ export class Feed<T> {
   readonly lane: Lane;
   /** Whether `next` has met the end of the stream. */
   isStopped = false;
-  readonly #hub: Hub;
-  readonly #port: Port;
-  readonly #tally: Tally;
-  readonly #cursor: Address;
-  readonly #stream: number;
-  readonly #holdsBack: boolean;
-  readonly #isDurable: boolean;
-  readonly #hidden: number;
+  private readonly hub: Hub;
+  private readonly port: Port;
+  private readonly tally: Tally;
+  private readonly cursor: Address;
+  private readonly stream: number;
+  private readonly holdsBack: boolean;
+  private readonly isDurable: boolean;
+  private readonly hidden: number;
   /** Undefined on a wildcard stream, which never ends. */
-  readonly #endsSeen: number | undefined;
+  private readonly endsSeen: number | undefined;
   /** Until the first message: what was overwritten below this was never promised, and is not lag. */
-  #graceUpTo = 0;
-  #committed: number;
+  private graceUpTo = 0;
+  private committed: number;
   /** The version of the pinned block last received. */
-  #pinnedSeen = 0;
+  private pinnedSeen = 0;
 
   constructor(audience: Audience<T>, tally: Tally, topic: TopicRecord, canEnd: boolean, isNew: boolean) {
     const { hub, index, options } = audience;
     this.topic = topic;
     this.source = new Source(audience, topic);
     this.lane = hub.lane(topic.index);
-    this.#hub = hub;
-    this.#tally = tally;
-    this.#cursor = this.lane.cursors.at(index);
-    this.#stream = index;
-    this.#holdsBack = this.lane.cursors.holds(index);
-    this.#isDurable = options.durable !== undefined;
-    this.#hidden = options.passActivation ? 0 : Mark.ACTIVATION;
-    this.#endsSeen = canEnd ? c.load32(this.#cursor + Cursor.endsSeen) : undefined;
-    this.#committed = hub.tables.checked(this.lane.cursors.position(index), "stored position");
-    if (isNew && this.#holdsBack) this.#graceUpTo = this.#committed + 1;
-    const cursor = this.#isDurable ? undefined : this.#cursor + Cursor.position;
-    this.#port = new Port(hub.pool.table, topic, {
+    this.hub = hub;
+    this.tally = tally;
+    this.cursor = this.lane.cursors.at(index);
+    this.stream = index;
+    this.holdsBack = this.lane.cursors.holds(index);
+    this.isDurable = options.durable !== undefined;
+    this.hidden = options.passActivation ? 0 : Mark.ACTIVATION;
+    this.endsSeen = canEnd ? c.load32(this.cursor + Cursor.endsSeen) : undefined;
+    this.committed = hub.tables.checked(this.lane.cursors.position(index), "stored position");
+    if (isNew && this.holdsBack) this.graceUpTo = this.committed + 1;
+    const cursor = this.isDurable ? undefined : this.cursor + Cursor.position;
+    this.port = new Port(hub.pool.table, topic, {
       who: index,
       cursor,
-      makesRoom: this.#holdsBack && !this.#isDurable,
+      makesRoom: this.holdsBack && !this.isDurable,
     });
-    this.#port.seek(this.#committed);
+    this.port.seek(this.committed);
   }
 
   get position(): number {
-    return this.#port.position;
+    return this.port.position;
   }
 
   /** The position that it could read up to now. The end is looked at last, as in the fused step. */
   get available(): number {
-    const available = Math.min(this.topic.head, this.#stop);
+    const available = Math.min(this.topic.head, this.stopAt);
     return this.topic.isCurrent ? available : this.position;
   }
 
@@ -80,7 +80,7 @@ export class Feed<T> {
   }
 
   get isAtEnd(): boolean {
-    return this.position >= this.#stop;
+    return this.position >= this.stopAt;
   }
 
   /** Looks only at the entry, which is cheaper than the head while a publisher is busy. */
@@ -89,28 +89,29 @@ export class Feed<T> {
   }
 
   get hasNewPinned(): boolean {
-    return pinnedVersion(this.#hub, this.topic, this.topic.pinnedBlock) > this.#pinnedSeen;
+    return pinnedVersion(this.hub, this.topic, this.topic.pinnedBlock) > this.pinnedSeen;
   }
 
-  get #stop(): number {
-    return this.#endsSeen === undefined ? Number.POSITIVE_INFINITY : this.topic.end.stopFor(this.#endsSeen);
+  private get stopAt(): number {
+    return this.endsSeen === undefined ? Number.POSITIVE_INFINITY : this.topic.end.stopFor(this.endsSeen);
   }
 
   next(): Sample<T> | undefined {
-    const result = c.crossbarHold(this.#port.address);
-    if (result === EMPTY) return undefined;
-    return result >= 0 && (this.#port.flags & this.#hidden) === 0 ? this.#accept(result) : this.#nextSlowly(result);
+    const block = c.crossbarHold(this.port.address);
+    if (block === EMPTY) return undefined;
+    const isPlain = block >= 0 && this.source.isPlain && (this.port.flags | Mark.BRIDGED) === Mark.BRIDGED;
+    return isPlain ? this.acceptPlain(block) : this.nextSlowly(block);
   }
 
   nextPinned(): Sample<T> | undefined {
-    const version = pinnedVersion(this.#hub, this.topic, this.topic.pinnedBlock);
-    if (version <= this.#pinnedSeen) return undefined;
+    const version = pinnedVersion(this.hub, this.topic, this.topic.pinnedBlock);
+    if (version <= this.pinnedSeen) return undefined;
     try {
       const sample = this.source.holdPinned(version);
-      if (sample !== undefined) this.#pinnedSeen = version;
+      if (sample !== undefined) this.pinnedSeen = version;
       return sample;
     } catch (error) {
-      if (hasCode(error, "CHECKSUM")) this.#pinnedSeen = version;
+      if (hasCode(error, "CHECKSUM")) this.pinnedSeen = version;
       throw error;
     }
   }
@@ -118,17 +119,17 @@ export class Feed<T> {
   /** Skips to the newest message that it would deliver, and returns its time; undefined if there is none. */
   skipToNewest(): bigint | undefined {
     const newest = this.source.newest(this.position, this.available);
-    if (newest !== undefined) this.#tally.skipped += this.#jump(newest.position);
+    if (newest !== undefined) this.tally.skipped += this.jump(newest.position);
     return newest?.time;
   }
 
   skipAll(): void {
-    this.#tally.skipped += this.#jump(Math.max(this.available, this.position));
+    this.tally.skipped += this.jump(Math.max(this.available, this.position));
   }
 
   /** Like `next`, but being overtaken is not lag. */
   nextSkipping(): Sample<T> | undefined {
-    return this.#nextSlowly(STOPPED, true);
+    return this.nextSlowly(STOPPED, true);
   }
 
   /** The periodic check of a feed that looks empty. Its entry misleads it after 2^31 laps, or if it is damaged. */
@@ -136,8 +137,8 @@ export class Feed<T> {
     const { position, topic } = this;
     const head = topic.head;
     if (head === position || topic.lapsPast(position) >= 0 || this.isAtEnd || !topic.isCurrent) return;
-    if (head > position + topic.depth) this.#catchUp(0, false);
-    else throw this.#hub.tables.corrupt(`a topic's head (${head}) does not fit its ring at position ${position}`);
+    if (head > position + topic.depth) this.catchUp(0, false);
+    else throw this.hub.tables.corrupt(`a topic's head (${head}) does not fit its ring at position ${position}`);
   }
 
   /** Finishes what was received, or with `upToHeld` only what lies before the oldest held. True if that was all. */
@@ -148,112 +149,121 @@ export class Feed<T> {
       position = Math.min(position, unreleased.values().next().value as number);
     }
     if (!upToHeld) unreleased?.clear();
-    if (position > this.#committed) {
-      this.#committed = position;
-      this.#report(position);
+    if (position > this.committed) {
+      this.committed = position;
+      this.report(position);
     }
     return position === this.position;
   }
 
   /** With everything before the end finished, a durable successor waits for the next stream. */
   passEnd(): void {
-    const number = this.topic.end.nextFor(this.#endsSeen as number);
-    if (number !== undefined && this.#committed === this.position)
-      c.store32(this.#cursor + Cursor.endsSeen, number + 1);
+    const number = this.topic.end.nextFor(this.endsSeen as number);
+    if (number !== undefined && this.committed === this.position) c.store32(this.cursor + Cursor.endsSeen, number + 1);
   }
 
   /** A stream that has ended holds nobody back. */
   letGo(): void {
-    this.lane.cursors.release(this.#stream);
+    this.lane.cursors.release(this.stream);
     this.lane.room.wake();
-    this.#hub.pool.freed.wake();
+    this.hub.pool.freed.wake();
   }
 
   stop(): void {
-    this.#port.stop();
+    this.port.stop();
   }
 
-  #accept(block: number): Sample<T> {
-    const port = this.#port;
+  private acceptPlain(block: number): Sample<T> {
+    const { source } = this;
+    const port = this.port;
+    const segment = source.pool.segmentOf(block);
+    if (port.length > segment.blockSize) return this.accept(block);
+    this.tally.received++;
+    source.holds.active++;
+    return new Sample(source, segment.views, block, port.length, port.position, port.flags);
+  }
+
+  private accept(block: number): Sample<T> {
+    const port = this.port;
     const ordinal = port.position;
-    if (port.mustWake) this.lane.room.wakeSleepers();
-    this.#tally.received++;
+    if (port.flags & Mark.MUST_WAKE) this.lane.room.wakeSleepers();
+    this.tally.received++;
     this.source.unreleased?.set(block, ordinal - 1);
     return this.source.sample(block, port.length, ordinal, port.flags);
   }
 
-  #nextSlowly(first: number, skipping = false): Sample<T> | undefined {
-    const port = this.#port;
+  private nextSlowly(first: number, skipping = false): Sample<T> | undefined {
+    const port = this.port;
     for (let result = first, laps = 0; laps < MAX_LAPS; result = c.crossbarHold(port.address)) {
       if (result >= 0) {
-        const isHidden = (port.flags & this.#hidden) !== 0;
-        const sample = this.#accept(result);
+        const isHidden = (port.flags & this.hidden) !== 0;
+        const sample = this.accept(result);
         if (!isHidden) return sample;
         sample.release();
-        this.#tally.received--;
-        this.#tally.skipped++;
-      } else if (result === EMPTY || (result === STOPPED && !this.#renew())) {
+        this.tally.received--;
+        this.tally.skipped++;
+      } else if (result === EMPTY || (result === STOPPED && !this.renew())) {
         return undefined;
       } else if (result === GONE) {
-        this.#catchUp(laps++, skipping);
+        this.catchUp(laps++, skipping);
       } else if (result !== STOPPED) {
         this.source.recover(port, result);
-        if (result === MISSED && ++laps === MAX_LAPS) this.#checkBlock();
+        if (result === MISSED && ++laps === MAX_LAPS) this.checkBlock();
       }
     }
     return undefined;
   }
 
-  #checkBlock(): void {
+  private checkBlock(): void {
     const block = this.topic.blockAt(this.position);
-    if (block === NO_BLOCK || c.load64(this.#hub.pool.headerOf(block) + Block.position) === this.position) return;
+    if (block === NO_BLOCK || c.load64(this.hub.pool.headerOf(block) + Block.position) === this.position) return;
     if (this.topic.blockAt(this.position) !== block || !this.topic.isCurrent) return;
-    throw this.#hub.tables.corrupt(`the block of message ${this.position + 1} has another position`);
+    throw this.hub.tables.corrupt(`the block of message ${this.position + 1} has another position`);
   }
 
   /** Renews the port's limit. False if it may not read on. */
-  #renew(): boolean {
+  private renew(): boolean {
     if (this.source.holds.closed) return false;
-    const guard = this.#hub.tables.checked(this.topic.end.state, "end-of-stream word");
-    const limit = this.topic.isCurrent ? Math.min(this.#stop, Number.MAX_SAFE_INTEGER) : 0;
-    this.#port.allow(limit, guard);
+    const guard = this.hub.tables.checked(this.topic.end.state, "end-of-stream word");
+    const limit = this.topic.isCurrent ? Math.min(this.stopAt, Number.MAX_SAFE_INTEGER) : 0;
+    this.port.allow(limit, guard);
     this.isStopped = this.position >= limit;
     return !this.isStopped;
   }
 
   /** Jumps to the oldest message that is left; further, each time that it is overtaken again. */
-  #catchUp(laps: number, skipping: boolean): void {
+  private catchUp(laps: number, skipping: boolean): void {
     const { topic, position } = this;
-    const [head, stop] = [topic.head, this.#stop];
+    const [head, stop] = [topic.head, this.stopAt];
     if (!topic.isCurrent) return;
-    if (head <= position) throw this.#hub.tables.corrupt(`a topic's head (${head}) is behind its ring`);
+    if (head <= position) throw this.hub.tables.corrupt(`a topic's head (${head}) is behind its ring`);
     const kept = skipping ? 1 : Math.max(Math.floor(topic.depth / 2 ** laps), 1);
     let to = Math.max(Math.min(head - kept, stop), position + 1);
     while (to < Math.min(head, stop) && topic.blockAt(to) === NO_BLOCK) to++;
-    const lost = this.#jump(to);
-    if (skipping) this.#tally.skipped += lost;
-    else if (position < this.#graceUpTo) this.#graceUpTo = to + 1;
-    else this.#countLag(lost);
+    const lost = this.jump(to);
+    if (skipping) this.tally.skipped += lost;
+    else if (position < this.graceUpTo) this.graceUpTo = to + 1;
+    else this.countLag(lost);
   }
 
-  #countLag(lost: number): void {
-    this.#tally.lagged += lost;
-    c.add64(this.#hub.tables.streamRow(this.#stream) + StreamRow.lagged, lost);
+  private countLag(lost: number): void {
+    this.tally.lagged += lost;
+    c.add64(this.hub.tables.streamRow(this.stream) + StreamRow.lagged, lost);
     c.add64(this.topic.address + TopicField.drops, lost);
-    this.#tally.reportLag(lost);
+    this.tally.reportLag(lost);
   }
 
-  #jump(to: number): number {
+  private jump(to: number): number {
     const distance = to - this.position;
-    this.#port.seek(to);
-    if (distance > 0 && !this.#isDurable) this.#report(to);
+    this.port.seek(to);
+    if (distance > 0 && !this.isDurable) this.report(to);
     return distance;
   }
 
-  #report(position: number): void {
-    c.store64(this.#cursor + Cursor.position, position);
-    if (!this.#holdsBack) return;
+  private report(position: number): void {
+    c.store64(this.cursor + Cursor.position, position);
+    if (!this.holdsBack) return;
     this.lane.room.wake();
-    this.#hub.pool.freed.wake();
+    this.hub.pool.freed.wake();
   }
 }

@@ -102,8 +102,8 @@ export const Block = {
   publisher: 32,
   holders: 48,
 } as const;
-/** UNFINISHED marks a pinned block from its loan until it is published. HELD_BEFORE is never stored. */
-export const Mark = { ACTIVATION: 1, UNFINISHED: 2, BRIDGED: 4, HELD_BEFORE: 256 } as const;
+/** UNFINISHED marks a pinned block from its loan until it is published. Bits from 256 up come from a hold, and are never stored. */
+export const Mark = { ACTIVATION: 1, UNFINISHED: 2, BRIDGED: 4, HELD_BEFORE: 256, MUST_WAKE: 512 } as const;
 
 const CACHE_LINE = 64;
 

@@ -2,7 +2,7 @@ import { checkValue, integer, type Rule, within } from "../core/index.ts";
 import type { Access } from "../schema/internal.ts";
 import { commitPinned } from "./pinned.ts";
 import type { Segment } from "./segment.ts";
-import { type Bytes, detach, viewsToCheck } from "./views.ts";
+import { type Bytes, detach } from "./views.ts";
 import type { Writer } from "./writer.ts";
 
 /** In place of a loan slot: the block is the topic's pinned one. */
@@ -12,28 +12,29 @@ const bytesRule: Rule = { expected: "a Uint8Array", accepts: (value) => value in
 
 /** A block to fill in place. Disposed unpublished, it goes back to the pool. Any use after publish or cancel is RELEASED. */
 export class Loan implements Disposable {
-  readonly #writer: Writer;
-  readonly #segment: Segment;
-  readonly #block: number;
-  readonly #slot: number;
+  // One is made for each message, so its members are declared and assigned only once.
+  declare private readonly writer: Writer;
+  declare private readonly segment: Segment;
+  declare private readonly block: number;
+  declare private readonly slot: number;
   /** How many bytes `bytes` shows. */
-  readonly #size: number;
-  readonly #checked = viewsToCheck();
-  #length: number;
-  #open = true;
-  #hasDigest = false;
+  declare private readonly size: number;
+  declare private checked: Bytes[] | undefined;
+  declare private length: number;
+  declare private open: boolean;
+  declare private hasDigest: boolean;
 
   /** Use `publisher.loan()`. */
-  constructor(writer: Writer, block: number, slot: number, size: number | undefined) {
-    const segment = writer.pool.segmentOf(block);
-    const { extraBytes } = writer.topic;
-    this.#writer = writer;
-    this.#segment = segment;
-    this.#block = block;
-    this.#slot = slot;
-    this.#size = size ?? segment.capacity(extraBytes);
-    this.#length = size ?? 0;
-    if (extraBytes > 0) segment.views.bytes(block, segment.room - extraBytes, extraBytes).fill(0);
+  constructor(writer: Writer, block: number, slot: number, size: number, length: number) {
+    this.writer = writer;
+    this.segment = writer.pool.segmentOf(block);
+    this.block = block;
+    this.slot = slot;
+    this.size = size;
+    this.length = length;
+    this.checked = undefined;
+    this.open = true;
+    this.hasDigest = false;
   }
 
   /**
@@ -42,157 +43,165 @@ export class Loan implements Disposable {
    */
   get bytes(): Bytes {
     this.assertOpen();
-    const { views } = this.#segment;
-    return this.#checked === undefined
-      ? views.payload(this.#block, this.#size)
-      : views.separate(this.#block, 0, this.#size, this.#checked);
+    return this.writer.checksViews ? this.view(0, this.size) : this.segment.views.payload(this.block, this.size);
   }
 
   /** Shared memory: the topic's `metadataSize` bytes, zero at first. */
   get metadata(): Bytes {
     this.assertOpen();
-    const { extraBytes, description } = this.#writer.topic;
-    const { views, room } = this.#segment;
-    return this.#checked === undefined
-      ? views.bytes(this.#block, room - extraBytes, description.metadataSize)
-      : views.separate(this.#block, room - extraBytes, description.metadataSize, this.#checked);
+    const { extraBytes, description } = this.writer.topic;
+    return this.view(this.segment.room - extraBytes, description.metadataSize);
   }
 
   /** The longest message that the block can carry. */
   get capacity(): number {
     this.assertOpen();
-    return this.#segment.capacity(this.#writer.topic.extraBytes);
+    return this.segment.capacity(this.writer.topic.extraBytes);
   }
 
   /** Copies `data` in, and makes its length the message's. */
   setData(data: Uint8Array): void {
-    checkValue(this.#writer.subject, "the data", data, bytesRule);
+    checkValue(this.writer.subject, "the data", data, bytesRule);
     this.setLength(data.length);
-    if (data.length > 0) this.#segment.views.payload(this.#block, data.length).set(data);
+    if (data.length > 0) this.segment.views.payload(this.block, data.length).set(data);
   }
 
   /** Starts as `size`, else 0. Empty messages are legal. */
   setLength(length: number): void {
     const { capacity } = this;
-    checkValue(this.#writer.subject, "the length", length, sizeRule);
+    checkValue(this.writer.subject, "the length", length, sizeRule);
     if (length > capacity) {
-      throw this.#writer.error(
-        "TOO_LARGE",
-        `${length} bytes do not fit a loan of ${capacity}; pass the size to loan()`,
-      );
+      throw this.writer.error("TOO_LARGE", `${length} bytes do not fit a loan of ${capacity}; pass the size to loan()`);
     }
-    this.#length = length;
+    this.length = length;
   }
 
   /** Publishes this digest, such as another message's `sample.digest`, instead of computing one. */
   setDigest(digest: Uint8Array): void {
     this.assertOpen();
-    const { checksumSize } = this.#writer.topic.description;
-    checkValue(this.#writer.subject, "the digest", digest, {
+    const { checksumSize } = this.writer.topic.description;
+    checkValue(this.writer.subject, "the digest", digest, {
       expected: `a Uint8Array of ${checksumSize} bytes`,
       accepts: () => bytesRule.accepts(digest) && digest.length === checksumSize,
     });
-    this.#segment.views.bytes(this.#block, this.#segment.room - checksumSize, checksumSize).set(digest);
-    this.#hasDigest = true;
+    this.segment.views.bytes(this.block, this.segment.room - checksumSize, checksumSize).set(digest);
+    this.hasDigest = true;
   }
 
   /** Never waits, and cannot fail for want of room. Returns the ordinal, which counts from 1 per topic. */
   publish(): number {
-    const writer = this.#writer;
-    const length = this.#length;
+    const { writer } = this;
+    if (!this.open || !writer.isPlain || this.slot === PINNED) return this.publishWithChecks();
+    this.open = false;
+    return writer.commit(this.block, this.slot, this.length, 0);
+  }
+
+  cancel(): void {
+    this.assertOpen();
+    this.end();
+    if (this.slot === PINNED) this.writer.pool.disown(this.block);
+    else this.writer.discard(this.block, this.slot);
+  }
+
+  [Symbol.dispose](): void {
+    if (this.open && !this.writer.author.closed) this.cancel();
+  }
+
+  protected assertOpen(): void {
+    if (!this.open || this.writer.author.closed) this.refuse();
+  }
+
+  private publishWithChecks(): number {
+    const writer = this.writer;
+    const length = this.length;
     this.assertOpen();
     if (writer.fixedLength !== undefined && length !== writer.fixedLength) {
       const remedy = "use loanTyped(), or set that length";
       throw writer.error("TYPE_MISMATCH", `its type has ${writer.fixedLength} bytes, not ${length}; ${remedy}`);
     }
-    if (writer.topic.extraBytes > 0 && !this.#hasDigest) this.#sign();
+    if (writer.topic.extraBytes > 0 && !this.hasDigest) this.sign();
     if (writer.state !== "open" || writer.author.hub.region.removed) {
       this.cancel();
       writer.assertOpen();
     }
-    this.#end();
-    if (this.#slot !== PINNED) return writer.commit(this.#block, this.#slot, length, 0);
-    return commitPinned(writer, this.#block, length);
+    this.end();
+    if (this.slot !== PINNED) return writer.commit(this.block, this.slot, length, 0);
+    return commitPinned(writer, this.block, length);
   }
 
-  cancel(): void {
-    this.assertOpen();
-    this.#end();
-    if (this.#slot === PINNED) this.#writer.pool.disown(this.#block);
-    else this.#writer.discard(this.#block, this.#slot);
+  private refuse(): never {
+    const end = this.open ? "ended with its publisher" : "was published or cancelled";
+    throw this.writer.error("RELEASED", `this loan ${end}; take a new one`);
   }
 
-  [Symbol.dispose](): void {
-    if (this.#open && !this.#writer.author.closed) this.cancel();
+  private view(offset: number, length: number): Bytes {
+    const { views } = this.segment;
+    if (!this.writer.checksViews) return views.bytes(this.block, offset, length);
+    this.checked ??= [];
+    return views.separate(this.block, offset, length, this.checked);
   }
 
-  protected assertOpen(): void {
-    if (this.#open && !this.#writer.author.closed) return;
-    const end = this.#open ? "ended with its publisher" : "was published or cancelled";
-    throw this.#writer.error("RELEASED", `this loan ${end}; take a new one`);
+  private end(): void {
+    this.open = false;
+    if (this.checked !== undefined) detach(this.checked);
   }
 
-  #end(): void {
-    this.#open = false;
-    if (this.#checked !== undefined) detach(this.#checked);
-  }
-
-  #sign(): void {
-    const { digester, topic } = this.#writer;
+  private sign(): void {
+    const { digester, topic } = this.writer;
     const { checksumSize } = topic.description;
-    const { views, room } = this.#segment;
+    const { views, room } = this.segment;
     if (checksumSize === 0) return;
     if (digester === undefined) {
       const remedy = "register it with the checksum function, or call setDigest() on the loan";
-      throw this.#writer.error("INVALID_ARGUMENT", `it has a custom checksum; ${remedy}`);
+      throw this.writer.error("INVALID_ARGUMENT", `it has a custom checksum; ${remedy}`);
     }
-    const digest = digester.digest(this.metadata, views.payload(this.#block, this.#length));
+    const digest = digester.digest(this.metadata, views.payload(this.block, this.length));
     this.assertOpen();
-    views.bytes(this.#block, room - checksumSize, checksumSize).set(digest);
+    views.bytes(this.block, room - checksumSize, checksumSize).set(digest);
   }
 }
 
 /** A loan of one value, which starts as zeros. */
 export class TypedLoan<T> extends Loan {
-  readonly #access: Access<T>;
-  readonly #subject: string;
-  readonly #isComposite: boolean;
-  #view: DataView | undefined;
-  #inPlace: T | undefined;
+  declare private readonly access: Access<T>;
+  declare private readonly subject: string;
+  declare private readonly isComposite: boolean;
+  declare private data: DataView | undefined;
+  declare private inPlace: T | undefined;
 
   /** Use `publisher.loanTyped()`. */
   constructor(writer: Writer, block: number, slot: number) {
-    super(writer, block, slot, writer.fixedLength);
+    super(writer, block, slot, writer.fixedLength as number, writer.fixedLength as number);
     const kind = (writer.topic.description.type.layout as { kind?: string } | undefined)?.kind;
-    this.#access = writer.access as Access<T>;
-    this.#subject = writer.subject;
-    this.#isComposite = kind === "struct" || kind === "array";
+    this.access = writer.access as Access<T>;
+    this.subject = writer.subject;
+    this.isComposite = kind === "struct" || kind === "array";
     this.bytes.fill(0);
   }
 
   /** A struct's fields and an array's elements read and write the shared memory itself. Other types read as a copy. */
   get value(): T {
-    if (!this.#isComposite) return this.#access.read(this.#locate(), 0);
+    if (!this.isComposite) return this.access.read(this.locate(), 0);
     this.assertOpen();
-    this.#inPlace ??= this.#access.inPlace(() => this.#locate());
-    return this.#inPlace;
+    this.inPlace ??= this.access.inPlace(() => this.locate());
+    return this.inPlace;
   }
 
   set value(value: T) {
-    const view = this.#locate();
+    const view = this.locate();
     try {
-      this.#access.write(view, 0, value);
+      this.access.write(view, 0, value);
     } catch (error) {
-      throw within(this.#subject, error);
+      throw within(this.subject, error);
     }
   }
 
-  #locate(): DataView {
+  private locate(): DataView {
     this.assertOpen();
-    if (this.#view === undefined || this.#view.buffer.byteLength === 0) {
+    if (this.data === undefined || this.data.buffer.byteLength === 0) {
       const { buffer, byteOffset, length } = this.bytes;
-      this.#view = new DataView(buffer, byteOffset, length);
+      this.data = new DataView(buffer, byteOffset, length);
     }
-    return this.#view;
+    return this.data;
   }
 }

@@ -61,7 +61,7 @@ export class BlockTable extends Struct {
 }
 
 /** `sink` is past the struct: where a cursor that is not to be shared points. */
-const Field = { position: 0, block: 1, length: 2, flags: 3, wake: 4, limit: 5, guardSeen: 6, guard: 7, sink: 18 };
+const Field = { position: 0, block: 1, length: 2, flags: 3, limit: 4, guardSeen: 5, guard: 6, sink: 17 };
 
 export interface Wiring {
   /** A stream's slot, or a publisher's id. */
@@ -110,11 +110,6 @@ export class Port extends Struct {
 
   get flags(): number {
     return this.halves[6] as number;
-  }
-
-  /** Whether a publisher sleeps until the last hold has made room. */
-  get mustWake(): boolean {
-    return this.halves[8] !== 0;
   }
 
   seek(position: number): void {

@@ -16,43 +16,47 @@ import type { Writer } from "./writer.ts";
 
 const nothing = (): void => {};
 
+function isSmallSize(size: unknown): size is number {
+  return typeof size === "number" && (size & 0x7fffffff) === size;
+}
+
 /** The calls of one publisher on one topic, in their four forms: trying, throwing, waiting and blocking. */
 export class Outlet {
   readonly writer: Writer;
-  readonly #line: Waiter;
-  readonly #isPlain: boolean;
-  #room: (Waitable & { [WAITER]: Waiter }) | undefined;
-  #ending = false;
+  private readonly line: Waiter;
+  private readonly isPlain: boolean;
+  private roomWaitable: (Waitable & { [WAITER]: Waiter }) | undefined;
+  private ending = false;
 
   constructor(writer: Writer) {
     this.writer = writer;
-    this.#line = writer.line;
-    this.#isPlain = writer.topic.extraBytes === 0;
+    this.line = writer.line;
+    this.isPlain = writer.topic.extraBytes === 0;
   }
 
   get isEnding(): boolean {
-    return this.#ending;
+    return this.ending;
   }
 
   tryLoan(size: number | undefined): Loan | undefined {
-    this.#checkSize(size);
-    return this.#isNext() ? this.#loanNow(size) : undefined;
+    if (!isSmallSize(size) || !this.isPlain || this.line.queued > 0) return this.tryLoanSlowly(size);
+    const { writer } = this;
+    const block = writer.acquire(size);
+    return block === NO_BLOCK ? this.foundNoRoom() : new Loan(writer, block, writer.slot, size, size);
   }
 
   loan(size: number | undefined): Loan {
-    return this.tryLoan(size) ?? this.#insist(() => this.tryLoan(size));
+    return this.tryLoan(size) ?? this.insistOnLoan(size);
   }
 
   waitForLoan(size: number | undefined, options: AsyncWait | undefined): Promise<Loan> {
-    this.#checkSize(size);
-    this.#assertNotEnding();
-    return this.#line.until(() => this.#loanNow(size), options);
+    this.checkSize(size);
+    this.assertNotEnding();
+    return this.line.until(() => this.loanNow(size), options);
   }
 
   waitForLoanSync(size: number | undefined, options: SyncWait | undefined): Loan {
-    this.#checkSize(size);
-    this.#assertNotEnding();
-    return this.#line.untilSync(() => this.#loanNow(size), options);
+    return (options === undefined ? this.tryLoan(size) : undefined) ?? this.blockForLoan(size, options);
   }
 
   loanTyped<T>(): TypedLoan<T> {
@@ -60,7 +64,8 @@ export class Outlet {
     if (writer.access === undefined) {
       throw writer.error("INVALID_ARGUMENT", "loanTyped needs a type of fixed size; use loan() or publish()");
     }
-    const block = this.#acquireOrThrow(writer.access.size);
+    const block = this.acquireOrThrow(writer.access.size);
+    this.clearExtras(block);
     return new TypedLoan(writer, block, writer.slot);
   }
 
@@ -68,10 +73,10 @@ export class Outlet {
     const { writer } = this;
     const { hub, index } = writer.author;
     writer.assertOpen();
-    this.#assertNotEnding();
+    this.assertNotEnding();
     if (writer.topic.pinnedBlock === NO_BLOCK) {
       const fresh = writer.acquireUnreserved(writer.fixedLength ?? 0);
-      if (dedicate(hub, writer.topic, fresh)) return new Loan(writer, fresh, PINNED, writer.fixedLength);
+      if (dedicate(hub, writer.topic, fresh)) return this.lend(fresh, PINNED, writer.fixedLength);
       writer.pool.giveBack(fresh);
     }
     const block = writer.topic.pinnedBlock;
@@ -79,7 +84,7 @@ export class Outlet {
       throw hub.tables.corrupt("a pinned block is too small for its topic");
     }
     const lock = (): boolean => lockPinned(hub, block, index + 1);
-    if (lock() || (hub.reap() && lock())) return new Loan(writer, block, PINNED, writer.fixedLength);
+    if (lock() || (hub.reap() && lock())) return this.lend(block, PINNED, writer.fixedLength);
     throw writer.error(
       "PINNED",
       "its pinned block is held by a reader or another loan; try again once that is released",
@@ -89,31 +94,31 @@ export class Outlet {
   tryPublish(value: unknown): number | undefined {
     if (this.writer.access === undefined) {
       const bytes = this.writer.encode(value);
-      return this.#isNext() ? this.#copyNow(bytes) : undefined;
+      return this.isNext() ? this.copyNow(bytes) : undefined;
     }
-    return this.#isNext() ? this.#writeNow(value) : undefined;
+    return this.isNext() ? this.writeNow(value) : undefined;
   }
 
   publish(value: unknown): number {
-    return this.tryPublish(value) ?? this.#insist(() => this.tryPublish(value));
+    return this.tryPublish(value) ?? this.insist(() => this.tryPublish(value));
   }
 
   send(value: unknown, options: AsyncWait | undefined): Promise<number> {
     checkAsyncWait(this.writer.subject, options);
     const encoded = this.writer.access === undefined ? this.writer.encode(value) : undefined;
-    if (this.#isNext()) {
-      const ordinal = encoded === undefined ? this.#writeNow(value) : this.#copyNow(encoded);
+    if (this.isNext()) {
+      const ordinal = encoded === undefined ? this.writeNow(value) : this.copyNow(encoded);
       if (ordinal !== undefined) return fairly(ordinal);
     }
     const copy = new Uint8Array(encoded ?? this.writer.encode(value));
-    return this.#line.until(() => this.#copyNow(copy), options);
+    return this.line.until(() => this.copyNow(copy), options);
   }
 
   sendSync(value: unknown, options: SyncWait | undefined): number {
-    this.#assertNotEnding();
-    if (this.writer.access !== undefined) return this.#line.untilSync(() => this.#writeNow(value), options);
+    this.assertNotEnding();
+    if (this.writer.access !== undefined) return this.line.untilSync(() => this.writeNow(value), options);
     const bytes = this.writer.encode(value);
-    return this.#line.untilSync(() => this.#copyNow(bytes), options);
+    return this.line.untilSync(() => this.copyNow(bytes), options);
   }
 
   /** An empty, marked message. With no room, it waits at the head of the line. */
@@ -122,101 +127,132 @@ export class Outlet {
     const attempt = (): number | undefined => {
       const block = writer.acquire(0);
       if (block === NO_BLOCK) return undefined;
-      const { views, room } = writer.pool.segmentOf(block);
-      views.bytes(block, room - writer.topic.extraBytes, writer.topic.extraBytes).fill(0);
+      this.clearExtras(block);
       return writer.commit(block, writer.slot, 0, Mark.ACTIVATION);
     };
-    if (attempt() === undefined) this.#line.until(attempt, undefined).catch(nothing);
+    if (attempt() === undefined) this.line.until(attempt, undefined).catch(nothing);
   }
 
   room(): Waitable {
     this.writer.assertOpen();
-    if (this.#room === undefined) {
+    if (this.roomWaitable === undefined) {
       const waiter = new Waiter(this.writer.subject, "room", this.writer);
-      this.#room = { [WAITER]: waiter, ready: (options) => waiter.ready(options), fd: () => waiter.fd() };
+      this.roomWaitable = { [WAITER]: waiter, ready: (options) => waiter.ready(options), fd: () => waiter.fd() };
     }
-    return this.#room;
+    return this.roomWaitable;
   }
 
   /** Follows the sends that still wait. */
   end(): void {
-    if (this.#ending) return;
+    if (this.ending) return;
     this.writer.assertOpen();
-    this.#ending = true;
+    this.ending = true;
     const end = (): true => {
       if (!this.writer.author.closed) this.writer.end();
-      this.#room?.[WAITER].poke();
+      this.roomWaitable?.[WAITER].poke();
       return true;
     };
-    if (this.#line.queued === 0) end();
-    else this.#line.until(end, undefined).catch(nothing);
+    if (this.line.queued === 0) end();
+    else this.line.until(end, undefined).catch(nothing);
   }
 
   stop(): void {
     this.writer.stop();
-    this.#room?.[WAITER].close();
+    this.roomWaitable?.[WAITER].close();
   }
 
-  #checkSize(size: number | undefined): void {
-    if (size !== undefined && !(typeof size === "number" && size >>> 0 === size)) {
-      checkValue(this.writer.subject, "the size", size, sizeRule);
-    }
+  private tryLoanSlowly(size: number | undefined): Loan | undefined {
+    this.checkSize(size);
+    return this.isNext() ? this.loanNow(size) : undefined;
   }
 
-  #assertNotEnding(): void {
-    if (!this.#ending) return;
+  private insistOnLoan(size: number | undefined): Loan {
+    return this.insist(() => this.tryLoan(size));
+  }
+
+  private blockForLoan(size: number | undefined, options: SyncWait | undefined): Loan {
+    this.checkSize(size);
+    this.assertNotEnding();
+    return this.line.untilSync(() => this.loanNow(size), options);
+  }
+
+  private checkSize(size: number | undefined): void {
+    if (size !== undefined && !isSmallSize(size)) checkValue(this.writer.subject, "the size", size, sizeRule);
+  }
+
+  private foundNoRoom(): undefined {
+    this.roomWaitable?.[WAITER].foundNothing();
+    return undefined;
+  }
+
+  /** Without a size, the loan shows the whole block and is empty. */
+  private lend(block: number, slot: number, size: number | undefined): Loan {
+    const { writer } = this;
+    this.clearExtras(block);
+    const shown = size ?? writer.pool.segmentOf(block).capacity(writer.topic.extraBytes);
+    return new Loan(writer, block, slot, shown, size ?? 0);
+  }
+
+  private clearExtras(block: number): void {
+    const { extraBytes } = this.writer.topic;
+    const { views, room } = this.writer.pool.segmentOf(block);
+    if (extraBytes > 0) views.bytes(block, room - extraBytes, extraBytes).fill(0);
+  }
+
+  private assertNotEnding(): void {
+    if (!this.ending) return;
     this.writer.assertOpen();
     throw this.writer.error("ENDED", "this publisher has ended it; register it again");
   }
 
   /** Whether no earlier call still waits. */
-  #isNext(): boolean {
-    if (this.#line.queued === 0) return true;
-    this.#assertNotEnding();
-    return this.#line.serveQueued();
+  private isNext(): boolean {
+    if (this.line.queued === 0) return true;
+    this.assertNotEnding();
+    return this.line.serveQueued();
   }
 
-  #acquire(size: number): number {
+  private acquire(size: number): number {
     const block = this.writer.acquire(size);
-    if (block === NO_BLOCK) this.#room?.[WAITER].foundNothing();
+    if (block === NO_BLOCK) this.foundNoRoom();
     return block;
   }
 
-  #acquireOrThrow(size: number): number {
+  private acquireOrThrow(size: number): number {
     const attempt = (): number | undefined => {
-      const block = this.#isNext() ? this.#acquire(size) : NO_BLOCK;
+      const block = this.isNext() ? this.acquire(size) : NO_BLOCK;
       return block === NO_BLOCK ? undefined : block;
     };
-    return attempt() ?? this.#insist(attempt);
+    return attempt() ?? this.insist(attempt);
   }
 
   /** A refusal is never for the sake of a dead participant. */
-  #insist<T>(attempt: () => T | undefined): T {
+  private insist<T>(attempt: () => T | undefined): T {
     const result = this.writer.check() ? attempt() : undefined;
     if (result === undefined) throw this.writer.refusal();
     return result;
   }
 
-  #loanNow(size: number | undefined): Loan | undefined {
+  private loanNow(size: number | undefined): Loan | undefined {
     const { writer } = this;
-    const block = this.#acquire(size ?? writer.fixedLength ?? 0);
-    return block === NO_BLOCK ? undefined : new Loan(writer, block, writer.slot, size);
+    const block = this.acquire(size ?? writer.fixedLength ?? 0);
+    return block === NO_BLOCK ? undefined : this.lend(block, writer.slot, size);
   }
 
-  #copyNow(bytes: Uint8Array): number | undefined {
+  private copyNow(bytes: Uint8Array): number | undefined {
     const { writer } = this;
     const { length } = bytes;
-    const block = this.#acquire(length);
+    const block = this.acquire(length);
     if (block === NO_BLOCK) return undefined;
     if (length > 0) writer.pool.segmentOf(block).views.payload(block, length).set(bytes);
-    return this.#finish(block, writer.slot, length);
+    return this.finish(block, writer.slot, length);
   }
 
   /** Encodes straight into the block. */
-  #writeNow(value: unknown): number | undefined {
+  private writeNow(value: unknown): number | undefined {
     const { writer } = this;
     const access = writer.access as NonNullable<Writer["access"]>;
-    const block = this.#acquire(access.size);
+    const block = this.acquire(access.size);
     if (block === NO_BLOCK) {
       writer.encode(value); // a bad value is refused whether or not there is room
       return undefined;
@@ -229,16 +265,16 @@ export class Outlet {
       writer.discard(block, slot);
       throw within(writer.subject, error);
     }
-    return this.#finish(block, slot, access.size);
+    return this.finish(block, slot, access.size);
   }
 
-  #finish(block: number, slot: number, length: number): number {
+  private finish(block: number, slot: number, length: number): number {
     const { writer } = this;
     const isWhole = (writer.fixedLength ?? length) === length;
-    if (this.#isPlain && isWhole && writer.state === "open" && !writer.author.closed) {
+    if (this.isPlain && isWhole && writer.state === "open" && !writer.author.closed) {
       return writer.commit(block, slot, length, 0);
     }
-    const loan = new Loan(writer, block, slot, length);
+    const loan = this.lend(block, slot, length);
     try {
       return loan.publish();
     } finally {

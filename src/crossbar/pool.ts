@@ -15,26 +15,26 @@ export class Pool {
   readonly base: Shelf;
   readonly table: BlockTable;
   readonly freed: Signal;
-  readonly #region: Region;
-  readonly #tables: Tables;
-  readonly #native: Address;
-  readonly #dry: Address;
-  readonly #shelfOfSegment: Shelf[] = [];
+  private readonly region: Region;
+  private readonly tables: Tables;
+  private readonly native: Address;
+  private readonly dry: Address;
+  private readonly shelfOfSegment: Shelf[] = [];
 
   constructor(region: Region, tables: Tables) {
-    this.#region = region;
-    this.#tables = tables;
+    this.region = region;
+    this.tables = tables;
     this.table = new BlockTable(tables);
-    this.#native = this.table.address;
-    this.#dry = region.body + Body.dry;
+    this.native = this.table.address;
+    this.dry = region.body + Body.dry;
     this.freed = region.signal(Body.freed);
-    this.#map(0);
+    this.map(0);
     this.base = this.shelves[0] as Shelf;
   }
 
   /** Maps the segments that others have added. */
   sync(): void {
-    for (const count = Segment.countIn(this.#tables); this.segments.length < count; ) this.#map(this.segments.length);
+    for (const count = Segment.countIn(this.tables); this.segments.length < count; ) this.map(this.segments.length);
   }
 
   /** For an id that was read from the region: maps its segment, or throws CORRUPT. */
@@ -42,7 +42,7 @@ export class Pool {
     if (block >>> INDEX_BITS >= this.segments.length) this.sync();
     const segment = this.segments[block >>> INDEX_BITS];
     if (segment !== undefined && (block & INDEX_MASK) < segment.count) return segment;
-    throw this.#tables.corrupt(`an entry names block ${block}, which does not exist`);
+    throw this.tables.corrupt(`an entry names block ${block}, which does not exist`);
   }
 
   /** For an id that is known to be mapped. */
@@ -51,7 +51,7 @@ export class Pool {
   }
 
   shelfOf(block: number): Shelf | undefined {
-    return this.#shelfOfSegment[block >>> INDEX_BITS];
+    return this.shelfOfSegment[block >>> INDEX_BITS];
   }
 
   headerOf(block: number): Address {
@@ -60,12 +60,12 @@ export class Pool {
 
   /** An owned block gives OWNED alone. */
   usesOf(block: number): number {
-    return c.crossbarUses(this.#native, block);
+    return c.crossbarUses(this.native, block);
   }
 
   isHeld(block: number): boolean {
     const holders = this.headerOf(block) + Block.holders;
-    for (let first = 0, used = this.#tables.subscribers.used; first < used; first += 32) {
+    for (let first = 0, used = this.tables.subscribers.used; first < used; first += 32) {
       if (c.load32(holders + first / 8) !== 0) return true;
     }
     return false;
@@ -73,35 +73,25 @@ export class Pool {
 
   /** 0 if the block was free and is now owned; otherwise its uses. */
   take(block: number, owner: number): number {
-    const uses = c.crossbarTake(this.#native, block, owner);
+    const uses = c.crossbarTake(this.native, block, owner);
     if (uses >= 0) return uses;
-    this.#announce();
+    this.announce();
     return -uses;
   }
 
   /** Owns a free block, or gives NO_BLOCK. */
   takeFree(shelf: Shelf, owner: number): number {
     const block = shelf.next;
-    if (block === NO_BLOCK) return this.#search(shelf, owner);
     shelf.next = NO_BLOCK;
-    const uses = this.take(block, owner);
-    if (uses === 0) return block;
-    if (uses === Use.HELD) this.#keepSpare(shelf, block);
-    return this.#search(shelf, owner);
+    const uses = block === NO_BLOCK ? Use.OWNED : c.crossbarTake(this.native, block, owner);
+    return uses === 0 ? block : this.searchAfter(shelf, owner, block, uses);
   }
 
   /** Remembers a block that has probably become free. */
   offer(block: number): void {
-    const shelf = this.shelfOf(block);
-    if (shelf === undefined) {
-      this.forgetDryness();
-      return;
-    }
-    if (shelf.next !== NO_BLOCK) {
-      this.#keepSpare(shelf, shelf.next);
-      this.forgetDryness();
-    }
-    shelf.next = block;
+    const shelf = this.shelfOfSegment[block >> INDEX_BITS];
+    if (shelf === undefined || shelf.next !== NO_BLOCK) this.setAside(shelf);
+    if (shelf !== undefined) shelf.next = block;
   }
 
   /** Ends ownership of a block that was not committed. */
@@ -112,32 +102,32 @@ export class Pool {
 
   disown(block: number): void {
     c.store32(this.headerOf(block) + Block.owner, 0);
-    this.#announce();
+    this.announce();
   }
 
   release(block: number, stream: number): void {
-    if (c.crossbarRelease(this.#native, block, stream)) this.freed.wakeSleepers();
+    if (c.crossbarRelease(this.native, block, stream)) this.freed.wakeSleepers();
   }
 
   forgetDryness(): void {
-    if (c.load32(this.#dry) !== 0) c.store32(this.#dry, 0);
+    if (c.load32(this.dry) !== 0) c.store32(this.dry, 0);
   }
 
   /** Clears an owner's words. Nobody else can write them while they name it. */
   repairOwner(owner: number): void {
-    this.#eachHeader((header) => {
+    this.eachHeader((header) => {
       if (c.load32(header + Block.owner) === owner) c.store32(header + Block.owner, 0);
     });
   }
 
   repairHolder(stream: number): void {
     const [word, bit] = [Block.holders + 4 * (stream >> 5), 1 << stream];
-    this.#eachHeader((header) => {
+    this.eachHeader((header) => {
       if (c.load32(header + word) & bit) c.and32(header + word, ~bit);
     });
   }
 
-  #eachHeader(visit: (header: Address) => void): void {
+  private eachHeader(visit: (header: Address) => void): void {
     try {
       this.sync();
     } catch (error) {
@@ -147,19 +137,31 @@ export class Pool {
     for (const { first, stride, count } of this.segments) {
       for (let index = 0; index < count; index++) visit(first + index * stride);
     }
-    this.#announce();
+    this.announce();
   }
 
-  #announce(): void {
+  private announce(): void {
     this.forgetDryness();
     this.freed.wake();
   }
 
-  #keepSpare({ spares }: Shelf, block: number): void {
+  private keepSpare({ spares }: Shelf, block: number): void {
     if (spares.push(block) > MAX_SPARES) spares.shift();
   }
 
-  #search(shelf: Shelf, owner: number): number {
+  /** More is free than this handle is about to use. */
+  private setAside(shelf: Shelf | undefined): void {
+    if (shelf !== undefined) this.keepSpare(shelf, shelf.next);
+    this.forgetDryness();
+  }
+
+  private searchAfter(shelf: Shelf, owner: number, tried: number, uses: number): number {
+    if (uses < 0) this.announce();
+    if (Math.abs(uses) === Use.HELD) this.keepSpare(shelf, tried);
+    return this.search(shelf, owner);
+  }
+
+  private search(shelf: Shelf, owner: number): number {
     const { spares, bit } = shelf;
     for (let left = spares.length; left > 0; left--) {
       const block = spares.shift() as number;
@@ -167,18 +169,18 @@ export class Pool {
       if (uses === 0) return block;
       if (uses === Use.HELD) spares.push(block);
     }
-    if (c.load32(this.#dry) & bit) return NO_BLOCK;
+    if (c.load32(this.dry) & bit) return NO_BLOCK;
     this.sync();
-    let block = this.#scan(shelf, owner);
+    let block = this.scan(shelf, owner);
     if (block !== NO_BLOCK) return block;
     // Whoever frees a block after this clears the bit; one that was freed before it is found now.
-    c.or32(this.#dry, bit);
-    block = this.#scan(shelf, owner);
+    c.or32(this.dry, bit);
+    block = this.scan(shelf, owner);
     if (block !== NO_BLOCK) this.forgetDryness();
     return block;
   }
 
-  #scan(shelf: Shelf, owner: number): number {
+  private scan(shelf: Shelf, owner: number): number {
     for (let left = shelf.count; left > 0; left--) {
       const block = shelf.rove();
       if (this.take(block, owner) === 0) return block;
@@ -186,15 +188,15 @@ export class Pool {
     return NO_BLOCK;
   }
 
-  #map(number: number): void {
-    const segment = new Segment(this.#tables, number, this.#region.mapSegment.bind(this.#region), true);
+  private map(number: number): void {
+    const segment = new Segment(this.tables, number, this.region.mapSegment.bind(this.region), true);
     let shelf = this.shelves.find(({ first }) => first.blockSize === segment.blockSize);
     if (shelf === undefined) {
       shelf = new Shelf(segment);
       this.shelves.push(shelf);
       this.shelves.sort((a, b) => a.first.blockSize - b.first.blockSize);
     } else shelf.add(segment);
-    this.#shelfOfSegment.push(shelf);
+    this.shelfOfSegment.push(shelf);
     this.segments.push(segment);
     this.table.add(segment);
   }

@@ -310,7 +310,10 @@ export class Publisher implements Handle {
 
   #outletOf(topic: Topic<unknown>): Outlet {
     const outlet = Registration.outletOf(topic);
-    if (outlet?.writer.author === this.#author) return outlet;
+    return outlet?.writer.author === this.#author ? outlet : this.#refuse(topic, outlet);
+  }
+
+  #refuse(topic: Topic<unknown>, outlet: Outlet | undefined): never {
     const { region } = this.#hub;
     const remedy = "pass what this publisher's register() returned";
     throw outlet === undefined

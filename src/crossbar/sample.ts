@@ -1,10 +1,10 @@
 import { c, ShmError, within } from "../core/index.ts";
 import { Block, Mark } from "./layout.ts";
 import type { Source } from "./source.ts";
-import { type Bytes, detach, type Views, viewsToCheck } from "./views.ts";
+import { type Bytes, detach, type Views } from "./views.ts";
 
 /** Marks of a sample's own, beside those of its block. */
-export const BAD_CHECKSUM = 512;
+export const BAD_CHECKSUM = 2048;
 export const IS_PINNED = 1024;
 
 /** Holds nothing. */
@@ -15,143 +15,151 @@ export interface WeakSample<T> {
 
 /** One message, in place. The library leaves it unchanged for as long as it is held. Reading it after release is RELEASED. */
 export class Sample<T = Bytes> implements Disposable {
-  readonly #source: Source<T>;
-  readonly #views: Views;
-  readonly #block: number;
-  readonly #length: number;
-  readonly #ordinal: number;
-  readonly #marks: number;
-  readonly #checked = viewsToCheck();
-  #held = true;
-  #value: T | undefined;
+  // One is made for each message, so its members are declared and assigned only once.
+  declare private readonly source: Source<T>;
+  declare private readonly views: Views;
+  declare private readonly block: number;
+  declare private readonly length: number;
+  declare private readonly number: number;
+  declare private readonly marks: number;
+  declare private checked: Bytes[] | undefined;
+  declare private held: boolean;
+  declare private decoded: T | undefined;
 
   /** Samples come from a stream. */
   constructor(source: Source<T>, views: Views, block: number, length: number, ordinal: number, marks: number) {
-    this.#source = source;
-    this.#views = views;
-    this.#block = block;
-    this.#length = length;
-    this.#ordinal = ordinal;
-    this.#marks = marks;
+    this.source = source;
+    this.views = views;
+    this.block = block;
+    this.length = length;
+    this.number = ordinal;
+    this.marks = marks;
+    this.checked = undefined;
+    this.held = true;
+    this.decoded = undefined;
   }
 
   /** The shared memory itself, valid until release. */
   get bytes(): Bytes {
-    this.#assertHeld();
-    return this.#checked === undefined
-      ? this.#views.payload(this.#block, this.#length)
-      : this.#views.separate(this.#block, 0, this.#length, this.#checked);
+    this.assertHeld();
+    return this.source.checksViews ? this.view(0, this.length) : this.views.payload(this.block, this.length);
   }
 
   /** A decoded copy, made at the first use and safe to keep. */
   get value(): T {
-    this.#assertHeld();
-    this.#value ??= this.#decode();
-    return this.#value;
+    this.assertHeld();
+    this.decoded ??= this.decode();
+    return this.decoded;
   }
 
   /** Shared memory, valid until release. */
   get metadata(): Bytes {
-    const { extraBytes, description } = this.#source.topic;
-    return this.#tail(extraBytes, description.metadataSize);
+    const { extraBytes, description } = this.source.topic;
+    return this.tail(extraBytes, description.metadataSize);
   }
 
   /** The checksum as published; empty if the topic has none. Shared memory, valid until release. */
   get digest(): Bytes {
-    const { checksumSize } = this.#source.topic.description;
-    return this.#tail(checksumSize, checksumSize);
+    const { checksumSize } = this.source.topic.description;
+    return this.tail(checksumSize, checksumSize);
   }
 
   /** The topic's URI. */
   get topic(): string {
-    this.#assertHeld();
-    return this.#source.topic.description.uri;
+    this.assertHeld();
+    return this.source.topic.description.uri;
   }
 
   /** Counts from 1 per topic. A pinned block counts its own versions. */
   get ordinal(): number {
-    this.#assertHeld();
-    return this.#ordinal;
+    this.assertHeld();
+    return this.number;
   }
 
   /** A process receives its own messages too. */
   get publisherId(): number {
-    return c.load32(this.#header() + Block.publisher);
+    return c.load32(this.header() + Block.publisher);
   }
 
   /** nowNs() as it was published; 0n on a topic without timestamps. */
   get timestampNs(): bigint {
-    const header = this.#header();
-    return this.#source.topic.description.timestamps ? timeAt(header) : 0n;
+    const header = this.header();
+    return this.source.topic.description.timestamps ? timeAt(header) : 0n;
   }
 
   /** Only with `passChecksumErrors`. */
   get checksumError(): boolean {
-    this.#assertHeld();
-    return (this.#marks & BAD_CHECKSUM) !== 0;
+    this.assertHeld();
+    return (this.marks & BAD_CHECKSUM) !== 0;
   }
 
   /** Only with `passActivation`. */
   get isActivation(): boolean {
-    this.#assertHeld();
-    return (this.#marks & Mark.ACTIVATION) !== 0;
+    this.assertHeld();
+    return (this.marks & Mark.ACTIVATION) !== 0;
   }
 
   /** Its publisher registered the topic with `bridged`. */
   get isBridged(): boolean {
-    this.#assertHeld();
-    return (this.#marks & Mark.BRIDGED) !== 0;
+    this.assertHeld();
+    return (this.marks & Mark.BRIDGED) !== 0;
   }
 
   /** Another sample of the same message, to be released separately. */
   retain(): Sample<T> {
-    this.#assertHeld();
-    this.#source.holds.count(this.#block, true);
-    return new Sample(this.#source, this.#views, this.#block, this.#length, this.#ordinal, this.#marks);
+    this.assertHeld();
+    this.source.holds.count(this.block, true);
+    return new Sample(this.source, this.views, this.block, this.length, this.number, this.marks);
   }
 
   weak(): WeakSample<T> {
-    this.#assertHeld();
-    const [source, ordinal, isPinned] = [this.#source, this.#ordinal, (this.#marks & IS_PINNED) !== 0];
+    this.assertHeld();
+    const [source, ordinal, isPinned] = [this.source, this.number, (this.marks & IS_PINNED) !== 0];
     return { lock: () => (isPinned ? source.holdPinned(ordinal) : source.holdAt(ordinal - 1)) };
   }
 
   /** Releasing twice is harmless. */
   release(): void {
-    if (!this.#held) return;
-    this.#held = false;
-    if (this.#checked !== undefined) detach(this.#checked);
-    this.#source.release(this.#block);
+    if (!this.held) return;
+    this.held = false;
+    if (this.checked !== undefined) detach(this.checked);
+    this.source.release(this.block);
   }
 
   [Symbol.dispose](): void {
     this.release();
   }
 
-  #assertHeld(): void {
-    if (this.#held && !this.#source.holds.closed) return;
-    const end = this.#held ? "ended with its stream" : "was released";
-    throw new ShmError("RELEASED", `${this.#source.subject}: this sample ${end}; use retain() or value to keep one`);
+  private assertHeld(): void {
+    if (!this.held || this.source.holds.closed) this.refuse();
   }
 
-  #header(): number {
-    this.#assertHeld();
-    return this.#source.pool.headerOf(this.#block);
+  private refuse(): never {
+    const end = this.held ? "ended with its stream" : "was released";
+    throw new ShmError("RELEASED", `${this.source.subject}: this sample ${end}; use retain() or value to keep one`);
   }
 
-  #tail(fromEnd: number, length: number): Bytes {
-    this.#assertHeld();
-    const offset = this.#source.pool.segmentOf(this.#block).room - fromEnd;
-    return this.#checked === undefined
-      ? this.#views.bytes(this.#block, offset, length)
-      : this.#views.separate(this.#block, offset, length, this.#checked);
+  private header(): number {
+    this.assertHeld();
+    return this.source.pool.headerOf(this.block);
   }
 
-  #decode(): T {
-    const { access, codec, subject } = this.#source;
+  private tail(fromEnd: number, length: number): Bytes {
+    this.assertHeld();
+    return this.view(this.source.pool.segmentOf(this.block).room - fromEnd, length);
+  }
+
+  private view(offset: number, length: number): Bytes {
+    if (!this.source.checksViews) return this.views.bytes(this.block, offset, length);
+    this.checked ??= [];
+    return this.views.separate(this.block, offset, length, this.checked);
+  }
+
+  private decode(): T {
+    const { access, codec, subject } = this.source;
     try {
-      if (access?.size !== this.#length) return codec.decode(this.bytes);
-      return access.read(this.#views.data(this.#block), this.#views.offsetOf(this.#block));
+      if (access?.size !== this.length) return codec.decode(this.bytes);
+      return access.read(this.views.data(this.block), this.views.offsetOf(this.block));
     } catch (error) {
       throw within(subject, error);
     }

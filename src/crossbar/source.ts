@@ -11,6 +11,7 @@ import { pinnedVersion } from "./pinned.ts";
 import type { Pool } from "./pool.ts";
 import { BAD_CHECKSUM, IS_PINNED, Sample, timeAt } from "./sample.ts";
 import type { TopicRecord } from "./topic-record.ts";
+import { checksViews } from "./views.ts";
 
 /** What the topics of one stream share. */
 export interface Audience<T> {
@@ -32,6 +33,9 @@ export class Source<T> {
   readonly subject: string;
   readonly codec: Codec<T>;
   readonly access: Access<T> | undefined;
+  /** Whether a sample needs nothing verified, recorded or mapped. */
+  readonly isPlain: boolean;
+  readonly checksViews = checksViews();
   /** On a durable stream: the position of each received message that is still held, by block. */
   readonly unreleased: Map<number, number> | undefined;
   readonly #audience: Audience<T>;
@@ -54,6 +58,7 @@ export class Source<T> {
     const algorithm = wanted === true ? checksum === "crc32" && crc32 : checksum !== "none" && wanted;
     this.#digester = algorithm ? new Digester(algorithm, checksumSize) : undefined;
     this.#readOnly = options.readOnly ?? false;
+    this.isPlain = topic.extraBytes === 0 && !this.#readOnly && this.unreleased === undefined;
   }
 
   /** Makes the sample of a block whose bit is set. If that throws, the hold is let go. */

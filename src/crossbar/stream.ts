@@ -25,95 +25,95 @@ const timeRule: Rule = { expected: "a bigint from nowNs()", accepts: (value) => 
 export class Stream<T = Bytes> extends BaseReceiver<Sample<T>> {
   /** Its subscription's id, as `subscriptions()` reports it. */
   readonly id: number;
-  readonly #hub: Hub;
-  readonly #reader: Reader<T>;
-  readonly #onClose: () => void;
-  readonly #autoCommits: boolean;
-  #pinnedTurn = 0;
+  private readonly hub: Hub;
+  private readonly reader: Reader<T>;
+  private readonly onClose: () => void;
+  private readonly autoCommits: boolean;
+  private pinnedTurn = 0;
 
   /** Use `subscriber.subscribe()`. */
   constructor(hub: Hub, reader: Reader<T>, onClose: () => void) {
     super(reader.subject, reader);
     this.id = reader.id;
-    this.#hub = hub;
-    this.#reader = reader;
-    this.#onClose = onClose;
-    this.#autoCommits = reader.autoCommits;
+    this.hub = hub;
+    this.reader = reader;
+    this.onClose = onClose;
+    this.autoCommits = reader.autoCommits;
     hub.region.attach(this);
   }
 
   /** At most ringDepth for each topic. */
   get pending(): number {
-    return this.#reader.pending;
+    return this.reader.pending;
   }
 
   get totalReceived(): number {
-    return this.#reader.tally.received;
+    return this.reader.tally.received;
   }
 
   /** Passed over by `latest`, and activation messages that were not asked for. */
   get totalSkipped(): number {
-    return this.#reader.tally.skipped;
+    return this.reader.tally.skipped;
   }
 
   get totalLagged(): number {
-    return this.#reader.tally.lagged;
+    return this.reader.tally.lagged;
   }
 
   /** Whether a live publisher has one of its topics registered. Asks the kernel. */
   get publisherAlive(): boolean {
-    return this.#reader.publisherAlive;
+    return this.reader.publisherAlive;
   }
 
   /** Messages held now; several samples of one message count once. */
   get activeMessages(): number {
-    const { holds } = this.#reader;
+    const { holds } = this.reader;
     return holds.closed ? 0 : holds.active;
   }
 
   /** The URIs of the topics that it follows now. */
   get topics(): string[] {
-    this.#reader.refresh();
-    return this.#reader.feeds.map(({ topic }) => topic.description.uri);
+    this.reader.refresh();
+    return this.reader.feeds.map(({ topic }) => topic.description.uri);
   }
 
   /** On a wildcard stream: stops following that topic, for a durable successor too, and gives up its unread messages. */
   drop(uri: string): void {
     checkValue(this.subject, "the URI", uri, uriRule);
-    this.#reader.drop(uri);
+    this.reader.drop(uri);
   }
 
   tryRecv(): Sample<T> | undefined {
-    if (this.#autoCommits) this.#reader.commit(true);
-    return this.#reader.take() ?? this.#foundNothing();
+    if (this.autoCommits) this.reader.commit(true);
+    return this.reader.take() ?? this.foundNothing();
   }
 
   /** On a wildcard stream, the newest message of all its topics. */
   latest(): Sample<T> | undefined {
     this.autoCommit();
-    return this.#reader.takeLatest() ?? this.#foundNothing();
+    return this.reader.takeLatest() ?? this.foundNothing();
   }
 
   /** The pinned block, if it changed since the last call. Never waits; from then on, a change makes the stream ready. */
   tryRecvPinned(): Sample<T> | undefined {
-    const reader = this.#reader;
+    const reader = this.reader;
     reader.assertSuited();
     reader.watchesPinned = true;
     const { feeds } = reader;
     for (let left = feeds.length; left > 0; left--) {
-      this.#pinnedTurn = (this.#pinnedTurn + 1) % feeds.length;
-      const feed = feeds[this.#pinnedTurn] as (typeof feeds)[number];
+      this.pinnedTurn = (this.pinnedTurn + 1) % feeds.length;
+      const feed = feeds[this.pinnedTurn] as (typeof feeds)[number];
       const sample = feed.nextPinned();
       if (sample !== undefined) return sample;
     }
-    this.#hub.region.tickIfDue();
-    this.#hub.region.assertUsable();
-    return this.#foundNothing();
+    this.hub.region.tickIfDue();
+    this.hub.region.assertUsable();
+    return this.foundNothing();
   }
 
   /** The newest retained message stamped at or before that time. Never waits, and does not move the position. */
   find(timestampNs: bigint): Sample<T> | undefined {
-    const reader = this.#reader;
+    const reader = this.reader;
     checkValue(this.subject, "the time", timestampNs, timeRule);
     reader.assertSuited();
     const stamped = reader.feeds.filter(({ topic }) => topic.description.timestamps);
@@ -134,7 +134,7 @@ export class Stream<T = Bytes> extends BaseReceiver<Sample<T>> {
   /** Decoded copies, for users who want no samples to release. `options` apply to each wait. */
   values(options?: AsyncWait): AsyncIterableIterator<T> {
     checkOptions(this.subject, options, asyncWaitRules);
-    return this.#values(options);
+    return this.copies(options);
   }
 
   /** Calls `handler` for each message that is waiting now, and returns how many. Never waits. */
@@ -153,7 +153,7 @@ export class Stream<T = Bytes> extends BaseReceiver<Sample<T>> {
   override onMessage(handler: (sample: Sample<T>) => void | Promise<void>, onError?: (error: unknown) => void): Handle {
     if (onError !== undefined) checkValue(this.subject, "onError", onError, callback);
     const handle = this.handle(handler, (error) => {
-      if (this.#reader.isStuckOn(error)) handle.close();
+      if (this.reader.isStuckOn(error)) handle.close();
       if (onError === undefined) throw error;
       onError(error);
     });
@@ -161,42 +161,42 @@ export class Stream<T = Bytes> extends BaseReceiver<Sample<T>> {
   }
 
   commit(): void {
-    this.#reader.refresh();
-    this.#reader.commit(false);
+    this.reader.refresh();
+    this.reader.commit(false);
   }
 
   /** Finishes nothing. Its samples are released, pending waits reject with CLOSED, and loops end. */
   close(): void {
-    if (this.#reader.holds.closed) return;
-    this.#hub.region.detach(this);
+    if (this.reader.holds.closed) return;
+    this.hub.region.detach(this);
     try {
-      this.#reader.close();
+      this.reader.close();
     } finally {
       this[WAITER].close();
-      this.#onClose();
+      this.onClose();
     }
   }
 
   protected take(): Sample<T> | undefined {
     // Or else a handler's loop would be ready for ever, for a block that it never takes.
-    this.#reader.watchesPinned = false;
-    return this.#reader.take();
+    this.reader.watchesPinned = false;
+    return this.reader.take();
   }
 
   protected override autoCommit(): void {
-    if (this.#autoCommits) this.#reader.commit(true);
+    if (this.autoCommits) this.reader.commit(true);
   }
 
   protected override moveOn(sample: Sample<T>): void {
     sample.release();
   }
 
-  #foundNothing(): undefined {
+  private foundNothing(): undefined {
     this[WAITER].foundNothing();
     return undefined;
   }
 
-  #values(options: AsyncWait | undefined): AsyncIterableIterator<T> {
+  private copies(options: AsyncWait | undefined): AsyncIterableIterator<T> {
     const copy = (sample: Sample<T>): T => {
       try {
         return sample.value;

@@ -7,12 +7,10 @@ export type Bytes = Uint8Array<ArrayBuffer>;
 const CHUNK_BYTES = 2 ** 24;
 const CACHED_VIEWS = 1024;
 
-/** With SHMBUS_CHECK=1, a loan or sample keeps its views here, to empty them when it ends. */
-export function viewsToCheck(): Bytes[] | undefined {
-  checksViews ??= process.env.SHMBUS_CHECK === "1";
-  return checksViews ? [] : undefined;
+/** With SHMBUS_CHECK=1, a loan or sample keeps a list of its views, to empty them when it ends. */
+export function checksViews(): boolean {
+  return process.env.SHMBUS_CHECK === "1";
 }
-let checksViews: boolean | undefined;
 
 export function detach(views: readonly Bytes[]): void {
   for (const { buffer } of views) if (buffer.byteLength > 0) buffer.transfer(0);
@@ -20,75 +18,77 @@ export function detach(views: readonly Bytes[]): void {
 
 /** Makes views of one segment's blocks. Offsets count from a block's payload, and the caller has checked them. */
 export class Views {
-  readonly #mapping: Mapping;
-  readonly #start: number;
-  readonly #count: number;
-  readonly #stride: number;
-  readonly #headerBytes: number;
+  private readonly mapping: Mapping;
+  private readonly start: number;
+  private readonly count: number;
+  private readonly stride: number;
+  private readonly headerBytes: number;
   /** A chunk has 2^shift blocks. */
-  readonly #shift: number;
+  private readonly shift: number;
   /** Users can reach these, and so transfer them. */
-  readonly #buffers: (ArrayBuffer | undefined)[] = [];
-  readonly #data: (DataView | undefined)[] = [];
+  private readonly buffers: (ArrayBuffer | undefined)[] = [];
+  private readonly dataViews: (DataView | undefined)[] = [];
   /** Making a view costs a third of a message, so each block's last one is kept. */
-  readonly #cached: (Bytes | undefined)[];
-  readonly #cachedBlocks: Int32Array;
+  private readonly cached: (Bytes | undefined)[];
+  private readonly cachedBlocks: Int32Array;
 
   constructor(mapping: Mapping, start: number, count: number, stride: number, headerBytes: number) {
-    this.#mapping = mapping;
-    this.#start = start;
-    this.#count = count;
-    this.#stride = stride;
-    this.#headerBytes = headerBytes;
-    this.#shift = Math.max(Math.floor(Math.log2(CHUNK_BYTES / stride)), 0);
-    this.#cached = new Array(Math.min(count, CACHED_VIEWS)).fill(undefined);
-    this.#cachedBlocks = new Int32Array(this.#cached.length);
+    this.mapping = mapping;
+    this.start = start;
+    this.count = count;
+    this.stride = stride;
+    this.headerBytes = headerBytes;
+    this.shift = Math.max(Math.floor(Math.log2(CHUNK_BYTES / stride)), 0);
+    this.cached = new Array(Math.min(count, CACHED_VIEWS)).fill(undefined);
+    this.cachedBlocks = new Int32Array(this.cached.length);
   }
 
   payload(block: number, length: number): Bytes {
     const place = block & (CACHED_VIEWS - 1);
-    const cached = this.#cached[place];
-    if (cached !== undefined && cached.length === length && length > 0 && this.#cachedBlocks[place] === block) {
-      return cached;
-    }
-    const view = this.bytes(block, 0, length);
-    this.#cached[place] = view;
-    this.#cachedBlocks[place] = block;
-    return view;
+    const cached = this.cached[place];
+    const isSame = cached !== undefined && cached.length === length && this.cachedBlocks[place] === block;
+    return isSame && length > 0 ? cached : this.cache(place, block, length);
   }
 
   bytes(block: number, offset: number, length: number): Bytes {
-    const chunk = (block & INDEX_MASK) >> this.#shift;
-    let buffer = this.#buffers[chunk];
+    const chunk = (block & INDEX_MASK) >> this.shift;
+    let buffer = this.buffers[chunk];
     if (buffer === undefined || buffer.byteLength === 0) {
-      buffer = this.#bufferOf(chunk);
-      this.#buffers[chunk] = buffer;
+      buffer = this.bufferOf(chunk);
+      this.buffers[chunk] = buffer;
     }
     return new Uint8Array(buffer, this.offsetOf(block) + offset, length);
   }
 
   /** A view with a buffer of its own, which is added to `checked`. */
   separate(block: number, offset: number, length: number, checked: Bytes[]): Bytes {
-    const at = this.#start + (block & INDEX_MASK) * this.#stride + this.#headerBytes + offset;
-    const view = length === 0 ? new Uint8Array(0) : new Uint8Array(this.#mapping.buffer(at, length));
+    const at = this.start + (block & INDEX_MASK) * this.stride + this.headerBytes + offset;
+    const view = length === 0 ? new Uint8Array(0) : new Uint8Array(this.mapping.buffer(at, length));
     checked.push(view);
     return view;
   }
 
   /** For encoding and decoding at `offsetOf(block)`. Never handed out. */
   data(block: number): DataView {
-    const chunk = (block & INDEX_MASK) >> this.#shift;
-    this.#data[chunk] ??= new DataView(this.#bufferOf(chunk));
-    return this.#data[chunk];
+    const chunk = (block & INDEX_MASK) >> this.shift;
+    this.dataViews[chunk] ??= new DataView(this.bufferOf(chunk));
+    return this.dataViews[chunk];
   }
 
   offsetOf(block: number): number {
-    return (block & ((1 << this.#shift) - 1)) * this.#stride + this.#headerBytes;
+    return (block & ((1 << this.shift) - 1)) * this.stride + this.headerBytes;
   }
 
-  #bufferOf(chunk: number): ArrayBuffer {
-    const first = chunk << this.#shift;
-    const blocks = Math.min(1 << this.#shift, this.#count - first);
-    return this.#mapping.buffer(this.#start + first * this.#stride, blocks * this.#stride);
+  private cache(place: number, block: number, length: number): Bytes {
+    const view = this.bytes(block, 0, length);
+    this.cached[place] = view;
+    this.cachedBlocks[place] = block;
+    return view;
+  }
+
+  private bufferOf(chunk: number): ArrayBuffer {
+    const first = chunk << this.shift;
+    const blocks = Math.min(1 << this.shift, this.count - first);
+    return this.mapping.buffer(this.start + first * this.stride, blocks * this.stride);
   }
 }

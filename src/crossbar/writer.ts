@@ -12,7 +12,7 @@ import {
 import { type Codec, bytes as rawBytes } from "../schema/index.ts";
 import { type Access, accessOf, isFixed } from "../schema/internal.ts";
 import { crc32, Digester } from "./checksum.ts";
-import { findVictim, takeFromHistory, warmOldest } from "./eviction.ts";
+import { evictAhead, findVictim, takeFromHistory } from "./eviction.ts";
 import { canExtend, extend, extendForHistory, type OnResize, shelfFor } from "./growth.ts";
 import type { Hub, Lane } from "./hub.ts";
 import { Mark, NO_BLOCK, PublisherCell, PublisherRow } from "./layout.ts";
@@ -23,6 +23,7 @@ import { NO_SLOT, Reservations } from "./reservations.ts";
 import { Retirement } from "./retirement.ts";
 import type { Shelf } from "./shelf.ts";
 import type { TopicRecord } from "./topic-record.ts";
+import { checksViews } from "./views.ts";
 
 /** What a writer needs of its publisher. */
 export interface Author {
@@ -37,7 +38,10 @@ export interface Author {
 /** Loans between two looks for removal. */
 const CHECK_EVERY = 1024;
 
-/** One publisher's place on one topic: gets blocks and commits them, and never waits. */
+/**
+ * One publisher's place on one topic: gets blocks and commits them, and never waits. Here and on the
+ * receiving side, hot methods are kept short and use plain members, so that the JIT inlines them.
+ */
 export class Writer implements WaitedSource {
   readonly author: Author;
   readonly topic: TopicRecord;
@@ -50,27 +54,29 @@ export class Writer implements WaitedSource {
   readonly digester: Digester | undefined;
   /** What each of its messages is marked with. */
   readonly marks: number;
+  readonly checksViews = checksViews();
   /** The line of sends and loans that wait for room. */
   readonly line: Waiter;
   state: "open" | "ended" | "unregistered" = "open";
+  /** Whether a loan can be committed as it is, with nothing to check or add. */
+  isPlain: boolean;
   /** The loan slot that goes with the block last acquired. */
   slot = NO_SLOT;
-  readonly #hub: Hub;
-  readonly #lane: Lane;
-  readonly #port: Port;
-  readonly #owner: number;
-  readonly #reservations: Reservations | undefined;
-  readonly #retirement: Retirement | undefined;
-  readonly #heartbeat: Address | undefined;
-  readonly #baseCapacity: number;
-  readonly #pace = new Pace();
-  #shelf: Shelf;
+  private readonly hub: Hub;
+  private readonly lane: Lane;
+  private readonly port: Port;
+  private readonly owner: number;
+  private readonly reservations: Reservations | undefined;
+  private readonly retirement: Retirement | undefined;
+  private readonly heartbeat: Address | undefined;
+  private readonly baseCapacity: number;
+  private readonly pace = new Pace();
+  private shelf: Shelf;
   /** The size for which `#shelf` was chosen. */
-  #shelfSize = -1;
-  #untilAttention = 0;
-  #evicted = false;
+  private shelfSize = -1;
+  private untilAttention = 0;
   /** What the last attempt lacked: the topic's room, or a freed block. */
-  #awaited: Signal;
+  private awaited: Signal;
 
   constructor(author: Author, topic: TopicRecord, codec: Codec<unknown>, options: TopicOptions) {
     const { hub, index, id } = author;
@@ -85,33 +91,33 @@ export class Writer implements WaitedSource {
     const algorithm = checksum === "crc32" ? crc32 : options.checksum;
     this.digester = typeof algorithm === "function" ? new Digester(algorithm, checksumSize) : undefined;
     this.marks = options.bridged ? Mark.BRIDGED : 0;
-    this.#hub = hub;
-    this.#lane = hub.lane(topic.index);
-    this.#port = new Port(hub.pool.table, topic, { who: id, counters: hub.tables.publisherCell(index, topic.index) });
-    this.#owner = index + 1;
-    this.#reservations = reliable ? new Reservations(hub, topic, this.#owner) : undefined;
-    this.#retirement = options.onRetire && new Retirement(hub, topic, options.onRetire);
+    this.isPlain = topic.extraBytes === 0 && type.size === undefined && !this.checksViews;
+    this.hub = hub;
+    this.lane = hub.lane(topic.index);
+    this.port = new Port(hub.pool.table, topic, { who: id, counters: hub.tables.publisherCell(index, topic.index) });
+    this.owner = index + 1;
+    this.reservations = reliable ? new Reservations(hub, topic, this.owner) : undefined;
+    this.retirement = options.onRetire && new Retirement(hub, topic, options.onRetire);
     const beats = hub.tables.settings.staleTimeoutMs !== undefined;
-    this.#heartbeat = beats ? hub.tables.publisherRow(index) + PublisherRow.heartbeatMs : undefined;
-    this.#shelf = hub.pool.base;
-    this.#baseCapacity = hub.pool.base.first.capacity(topic.extraBytes);
-    this.#awaited = reliable ? this.#lane.room : hub.pool.freed;
+    this.heartbeat = beats ? hub.tables.publisherRow(index) + PublisherRow.heartbeatMs : undefined;
+    this.shelf = hub.pool.base;
+    this.baseCapacity = hub.pool.base.first.capacity(topic.extraBytes);
+    this.awaited = reliable ? this.lane.room : hub.pool.freed;
     this.line = new Waiter(this.subject, "room", this);
   }
 
   /** Owns a block for `size` bytes, and room for it if the topic is reliable. NO_BLOCK if it would have to wait. */
   acquire(size: number): number {
-    if (--this.#untilAttention < 0) this.#attend();
-    const shelf = size <= this.#baseCapacity ? this.pool.base : this.#largerShelf(size);
-    const block = this.#tryAcquire(shelf);
-    return block === NO_BLOCK && this.#pace.isDue() && this.check() ? this.#tryAcquire(shelf) : block;
+    if (--this.untilAttention < 0 || size !== this.shelfSize) this.attend(size);
+    const block = this.reservations === undefined ? this.takeBlock() : this.takeReserved(this.reservations);
+    return block === NO_BLOCK ? this.acquireAfterCheck() : block;
   }
 
   /** Owns a block that will not go in the ring, or throws POOL_EXHAUSTED. */
   acquireUnreserved(size: number): number {
-    this.#shelf = size <= this.#baseCapacity ? this.pool.base : this.#largerShelf(size);
-    let block = this.#takeBlock(this.#shelf);
-    if (block === NO_BLOCK && this.check()) block = this.#takeBlock(this.#shelf);
+    this.attend(size);
+    let block = this.takeBlock();
+    if (block === NO_BLOCK && this.check()) block = this.takeBlock();
     if (block === NO_BLOCK) throw this.refusal();
     return block;
   }
@@ -120,21 +126,18 @@ export class Writer implements WaitedSource {
   discard(block: number, slot: number): void {
     if (this.author.closed) return;
     this.pool.giveBack(block);
-    if (slot !== NO_SLOT && this.state === "open") this.#reservations?.free(slot);
+    if (slot !== NO_SLOT && this.state === "open") this.reservations?.free(slot);
   }
 
   /** Publishes what `acquire` gave, and returns the ordinal. */
   commit(block: number, slot: number, length: number, flags: number): number {
-    const port = this.#port;
+    const port = this.port;
     const wakes = c.crossbarCommit(port.address, block, length, flags | this.marks);
-    if (wakes !== 0) this.#wake(wakes, block, slot);
-    if (slot !== NO_SLOT) this.#reservations?.free(slot);
-    const pushedOut = port.block;
-    if (pushedOut !== NO_BLOCK) this.pool.offer(pushedOut);
-    else if (this.#evicted) warmOldest(this.#hub, this.topic);
-    const ordinal = port.position;
-    if (this.#retirement !== undefined && flags === 0) this.#retirement.add(ordinal - 1, block);
-    return ordinal;
+    if (wakes !== 0 || slot !== NO_SLOT || port.block === NO_BLOCK || this.retirement !== undefined) {
+      return this.finishCommit(wakes, block, slot, flags);
+    }
+    this.pool.offer(port.block);
+    return port.position;
   }
 
   /** The bytes of a value of the topic's type. They may alias it. */
@@ -148,33 +151,33 @@ export class Writer implements WaitedSource {
 
   /** Whether a loan of the size last asked for could succeed, or there is an error to report. */
   isReady(): boolean {
-    if (this.state !== "open" || this.author.closed || this.#hub.region.removed) return true;
-    if (this.#reservations?.find() === NO_SLOT) return this.#lacks(this.#lane.room) !== NO_BLOCK;
-    const shelf = this.#shelf;
-    const hasBlock = findVictim(this.#hub, shelf) !== NO_BLOCK || canExtend(this.#hub, shelf);
-    return hasBlock || this.#lacks(this.pool.freed) !== NO_BLOCK;
+    if (this.state !== "open" || this.author.closed || this.hub.region.removed) return true;
+    if (this.reservations?.find() === NO_SLOT) return this.lacks(this.lane.room) !== NO_BLOCK;
+    const shelf = this.shelf;
+    const hasBlock = findVictim(this.hub, shelf) !== NO_BLOCK || canExtend(this.hub, shelf);
+    return hasBlock || this.lacks(this.pool.freed) !== NO_BLOCK;
   }
 
   signals(): readonly Signal[] {
-    return [this.#awaited];
+    return [this.awaited];
   }
 
   /** Looks for removal, and repairs the dead that are in the way. True if there were any. */
   check(): boolean {
     if (this.state !== "open" || this.author.closed) return false;
-    this.#hub.region.tick();
-    return this.#awaited === this.pool.freed ? this.#hub.reap() : (this.#reservations?.reap() ?? false);
+    this.hub.region.tick();
+    return this.awaited === this.pool.freed ? this.hub.reap() : (this.reservations?.reap() ?? false);
   }
 
   /** Why the last attempt failed. */
   refusal(): ShmError {
     const instead = "use send() or waitForLoan() to wait, or the try calls to go on without it";
-    if (this.#awaited !== this.pool.freed) return this.error("FULL", `${this.#reservations?.explain()}; ${instead}`);
-    const { count, first } = this.#shelf;
+    if (this.awaited !== this.pool.freed) return this.error("FULL", `${this.reservations?.explain()}; ${instead}`);
+    const { count, first } = this.shelf;
     return this.error(
       "POOL_EXHAUSTED",
       `all ${count} blocks of ${first.blockSize} bytes are loaned, held, pinned or unread on reliable topics; release ` +
-        `some, create the bus with a larger ${this.#shelf === this.pool.base ? "blockCount" : "maxBytes"}, or ${instead}`,
+        `some, create the bus with a larger ${this.shelf === this.pool.base ? "blockCount" : "maxBytes"}, or ${instead}`,
     );
   }
 
@@ -187,22 +190,23 @@ export class Writer implements WaitedSource {
     if (this.author.closed) throw this.error("CLOSED", "this publisher is closed; make a new one");
     if (this.state === "ended") throw this.error("ENDED", "this publisher has ended it; register it again");
     if (this.state === "unregistered") throw this.error("HANDLE_MISMATCH", "it was unregistered; register it again");
-    this.#hub.region.assertUsable();
+    this.hub.region.assertUsable();
   }
 
-  /** Makes the next loan look at the state again. */
+  /** The state has changed for good: every later loan and commit looks at it. */
   alert(): void {
-    this.#untilAttention = 0;
+    this.untilAttention = 0;
+    this.isPlain = false;
   }
 
   /** Ends the stream, unless another publisher is open, and leaves the topic. */
   end(): void {
     if (this.state !== "open") return;
     const { topic } = this;
-    const { tables } = this.#hub;
+    const { tables } = this.hub;
     const open = tables.publisherCell(this.author.index, topic.index) + PublisherCell.open;
-    this.#hub.dropLoans(this.author.index, topic.index);
-    this.#hub.noteEnded(this.author.index, topic.index, true);
+    this.hub.dropLoans(this.author.index, topic.index);
+    this.hub.noteEnded(this.author.index, topic.index, true);
     // Negated, it no longer counts as open to other enders, but still keeps the topic's place.
     c.cas32(open, topic.generation, -topic.generation);
     try {
@@ -217,8 +221,8 @@ export class Writer implements WaitedSource {
 
   leave(state: "ended" | "unregistered"): void {
     if (this.state === "open") {
-      this.#hub.withdraw(this.author.index, this.topic.index);
-      this.#hub.membersChanged();
+      this.hub.withdraw(this.author.index, this.topic.index);
+      this.hub.membersChanged();
     }
     this.state = state;
     this.alert();
@@ -227,80 +231,89 @@ export class Writer implements WaitedSource {
   /** Waits reject, and retirements are no longer reported. */
   stop(): void {
     this.alert();
-    this.#retirement?.stop();
+    this.retirement?.stop();
     this.line.close();
   }
 
-  #attend(): void {
-    if (!this.author.closed) {
-      this.#retirement?.poll();
-      this.#hub.region.tick();
-    }
-    this.assertOpen();
-    if (this.#heartbeat !== undefined) c.store64(this.#heartbeat, Math.ceil(c.nowMs()));
-    this.#untilAttention = this.#heartbeat === undefined && this.#retirement === undefined ? CHECK_EVERY : 0;
+  private attend(size: number): void {
+    if (this.untilAttention < 0) this.lookAround();
+    if (size > this.baseCapacity && size !== this.shelfSize) this.shelf = this.largerShelf(size);
+    if (size <= this.baseCapacity) this.shelf = this.pool.base;
+    this.shelfSize = size;
   }
 
-  #largerShelf(size: number): Shelf {
-    const { extraBytes } = this.topic;
-    const last = this.#shelf;
-    if (last !== this.pool.base && size === this.#shelfSize) return last;
-    const shelf = shelfFor(this.#hub, size, extraBytes, this.author.onResize);
+  private lookAround(): void {
+    if (!this.author.closed) {
+      this.retirement?.poll();
+      this.hub.region.tick();
+    }
+    this.assertOpen();
+    if (this.heartbeat !== undefined) c.store64(this.heartbeat, Math.ceil(c.nowMs()));
+    this.untilAttention = this.heartbeat === undefined && this.retirement === undefined ? CHECK_EVERY : 0;
+  }
+
+  private largerShelf(size: number): Shelf {
+    const shelf = shelfFor(this.hub, size, this.topic.extraBytes, this.author.onResize);
     this.assertOpen();
     if (typeof shelf === "string") throw this.error("TOO_LARGE", `a message of ${size} bytes does not fit: ${shelf}`);
-    this.#shelfSize = size;
     return shelf;
   }
 
-  #tryAcquire(shelf: Shelf): number {
-    this.#shelf = shelf;
-    const reservations = this.#reservations;
-    if (reservations === undefined) return this.#takeBlock(shelf);
+  private acquireAfterCheck(): number {
+    if (!this.pace.isDue() || !this.check()) return NO_BLOCK;
+    return this.reservations === undefined ? this.takeBlock() : this.takeReserved(this.reservations);
+  }
+
+  private takeReserved(reservations: Reservations): number {
     // Another publisher's success is the only thing that repeats this.
     for (let slot = reservations.find(); slot !== NO_SLOT; slot = reservations.find()) {
-      const block = this.#takeBlock(shelf);
+      const block = this.takeBlock();
       this.slot = slot;
       if (block === NO_BLOCK || reservations.reserve(slot)) return block;
       this.pool.giveBack(block);
     }
-    return this.#lacks(this.#lane.room);
+    return this.lacks(this.lane.room);
   }
 
-  #takeBlock(shelf: Shelf): number {
-    const block = this.pool.takeFree(shelf, this.#owner);
-    this.#evicted = false;
-    return block === NO_BLOCK ? this.#takeWhenDry(shelf) : block;
+  private takeBlock(): number {
+    const block = this.pool.takeFree(this.shelf, this.owner);
+    return block === NO_BLOCK ? this.takeWhenDry(this.shelf) : block;
   }
 
-  #takeWhenDry(shelf: Shelf): number {
-    const hub = this.#hub;
+  private takeWhenDry(shelf: Shelf): number {
+    const hub = this.hub;
     for (;;) {
       if (!extendForHistory(hub, shelf)) {
-        const block = takeFromHistory(hub, shelf, this.topic, this.#owner);
-        this.#evicted = block !== NO_BLOCK;
-        if (this.#evicted) return block;
-        if (!canExtend(hub, shelf) || !(hub.reap() || extend(hub, shelf))) return this.#lacks(this.pool.freed);
+        const block = takeFromHistory(hub, shelf, this.topic, this.owner);
+        if (block !== NO_BLOCK) return block;
+        if (!canExtend(hub, shelf) || !(hub.reap() || extend(hub, shelf))) return this.lacks(this.pool.freed);
       }
-      const block = this.pool.takeFree(shelf, this.#owner);
+      const block = this.pool.takeFree(shelf, this.owner);
       if (block !== NO_BLOCK) return block;
     }
   }
 
   /** A waiter may already have chosen the other signal to sleep on, so that one is woken. */
-  #lacks(signal: Signal): number {
-    const before = this.#awaited;
-    this.#awaited = signal;
+  private lacks(signal: Signal): number {
+    const before = this.awaited;
+    this.awaited = signal;
     if (before !== signal) before.wake();
     return NO_BLOCK;
   }
 
-  #wake(wakes: number, block: number, slot: number): void {
+  private finishCommit(wakes: number, block: number, slot: number, flags: number): number {
+    const { block: pushedOut, position: ordinal } = this.port;
     if (wakes < 0) {
       this.discard(block, slot);
-      throw this.#hub.tables.corrupt("no commit can succeed");
+      throw this.hub.tables.corrupt("no commit can succeed");
     }
-    if (wakes & Wake.PUBLISHED) this.#lane.published.wakeSleepers();
-    if (wakes & Wake.ANY) this.#hub.any.wakeSleepers();
+    if (wakes & Wake.PUBLISHED) this.lane.published.wakeSleepers();
+    if (wakes & Wake.ANY) this.hub.any.wakeSleepers();
     if (wakes & Wake.FREED) this.pool.freed.wakeSleepers();
+    if (slot !== NO_SLOT) this.reservations?.free(slot);
+    if (pushedOut !== NO_BLOCK) this.pool.offer(pushedOut);
+    else if (this.shelf.ownTurns > 0) evictAhead(this.hub, this.shelf, this.topic, this.owner);
+    if (flags === 0) this.retirement?.add(ordinal - 1, block);
+    return ordinal;
   }
 }
