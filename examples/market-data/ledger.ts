@@ -1,0 +1,10 @@
+import { openTrades } from "./shared.ts";
+
+const diesAt = Number(process.argv[3]);
+let [first, last] = [0, 0];
+for await (const trade of openTrades().subscribe({ durable: "ledger" })) {
+  if (trade.id === diesAt) process.kill(process.pid, "SIGKILL");
+  first ||= trade.id;
+  last = trade.id;
+}
+console.log(`ledger: resumed at trade ${first} and reached ${last}`);
