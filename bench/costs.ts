@@ -12,7 +12,7 @@ async function idleShare(dir: string, channels: number): Promise<Figure> {
   const waits = Array.from({ length: 100 }, (_, index) =>
     (opened[index % channels] as photon.Channel<unknown>).subscribe().recv(),
   );
-  await Bun.sleep(10_000);
+  await Bun.sleep(20_000);
   const [cpu, start] = [process.cpuUsage(), performance.now()];
   await Bun.sleep(10_000);
   const { user, system } = process.cpuUsage(cpu);

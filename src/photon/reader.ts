@@ -256,7 +256,8 @@ export class Reader implements WaitedSource {
   #looksAgain(): boolean {
     if (!this.#pace.isDueNow()) return false;
     this.check();
-    const [position, head] = [this.port.position, this.#ring.head];
+    const position = this.port.position;
+    const head = this.#ring.head;
     if (head === position) return false;
     if (head > position && this.#isWritten(position)) return true;
     throw this.#ring.region.corrupt(`its head (${head}) does not fit its cells at position ${position}`);

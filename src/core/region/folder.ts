@@ -37,7 +37,8 @@ export class Folder {
       this.#generation++;
       this.#generationMs = nowMs;
     }
-    [this.#stamp, this.#wasSteady] = [stamp, isSteady];
+    this.#stamp = stamp;
+    this.#wasSteady = isSteady;
     return this.#generation;
   }
 }

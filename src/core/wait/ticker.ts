@@ -4,6 +4,8 @@ export interface Ticked {
   tick(): void;
 }
 
+const tick = (member: Ticked): void => member.tick();
+
 /** One timer for the whole thread, behind every periodic check of liveness and removal. */
 class Ticker {
   /** Tests raise this, to show that no message depends on a check. */
@@ -31,7 +33,7 @@ class Ticker {
   }
 
   #run(): void {
-    for (const member of this.#members) member.tick();
+    this.#members.forEach(tick);
     if (this.#members.size > 0) return;
     clearInterval(this.#timer);
     this.#timer = undefined;

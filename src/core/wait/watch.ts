@@ -32,9 +32,14 @@ function turn(): void {
   }
 }
 
+const checkWatch = (watch: Watch): void => watch.check();
+const checkSource = (source: Source): void => source.check();
+
+/** An idle tick allocates nothing, which lets Bun slow its collector down. */
 const checks = {
   tick(): void {
-    for (const watch of [...polling, ...sleeping]) watch.check();
+    polling.forEach(checkWatch);
+    sleeping.forEach(checkWatch);
     isTicking = polling.size + sleeping.size > 0;
     if (!isTicking) ticker.delete(checks);
   },
@@ -131,7 +136,7 @@ export class Watch implements Sleeper {
   check(): void {
     if (this.#stopping) return;
     try {
-      for (const source of this.#sources) source.check();
+      this.#sources.forEach(checkSource);
     } catch (error) {
       this.#watched.fail(error);
     }
