@@ -47,3 +47,9 @@ export class Failure extends Error {}
 
 /** The command line is wrong: exit status 2. */
 export class UsageError extends Error {}
+
+/** An error's message, and its code if it is the library's. By name, so that --help need not load the library. */
+export function explain(error: unknown): string {
+  if (!(error instanceof Error)) return String(error);
+  return error.name === "ShmError" ? `${error.message} [${(error as NodeJS.ErrnoException).code}]` : error.message;
+}

@@ -1,7 +1,7 @@
 #!/usr/bin/env bun
 import { version } from "../../package.json";
 import { parse } from "./arguments.ts";
-import { type Command, Failure, UsageError } from "./command.ts";
+import { type Command, explain, Failure, UsageError } from "./command.ts";
 import { commands } from "./commands.ts";
 import { helpFor, overview } from "./help.ts";
 import { note, print } from "./terminal.ts";
@@ -17,9 +17,7 @@ let helpCall = "shmbus --help";
 
 function report(error: unknown): void {
   if (stop.signal.aborted && error === stop.signal.reason) return;
-  const { name, code, message } = error instanceof Error ? (error as NodeJS.ErrnoException) : new Failure(`${error}`);
-  const suffix = name === "ShmError" ? ` [${code}]` : "";
-  note(`error: ${message}${suffix}`, "red");
+  note(`error: ${explain(error)}`, "red");
   if (error instanceof UsageError) note(`See "${helpCall}".`);
   process.exitCode = error instanceof UsageError ? 2 : 1;
 }

@@ -1,5 +1,5 @@
 import { remove, ShmError } from "../../index.ts";
-import { type Command, Failure } from "../command.ts";
+import { type Command, explain, Failure } from "../command.ts";
 import { note, print } from "../terminal.ts";
 import { plain } from "../text.ts";
 
@@ -16,7 +16,7 @@ export default {
         await print(plain(name));
       } catch (error) {
         if (!(error instanceof ShmError) || args.length === 1) throw error;
-        note(`error: ${error.message} [${error.code}]`, "red");
+        note(`error: ${explain(error)}`, "red");
         failures++;
       }
     }

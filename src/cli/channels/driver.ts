@@ -1,0 +1,102 @@
+// What echo, pub, record and replay need of a kind of channel. Between them and it, every message is bytes.
+
+import type { Codec, Fixed, Handle, Location, RegionInfo, StoredType } from "../../index.ts";
+import { restoreType, ShmError } from "../../index.ts";
+
+export const KINDS = ["photon", "crossbar", "tism", "pipe"] as const;
+export type Kind = (typeof KINDS)[number];
+export type Settings = Readonly<Record<string, string | number | boolean>>;
+
+/** A channel or topic, with all that it takes to make it again. */
+export interface Stream {
+  readonly kind: Kind;
+  readonly name: string;
+  readonly topic?: string;
+  readonly type: StoredType;
+  readonly options: Settings;
+  readonly topicOptions?: Settings;
+}
+
+export type Like = Pick<Stream, "type" | "topicOptions">;
+
+/** Its bytes may be shared memory, and are valid until its source's `release`. */
+export interface Message {
+  /** The same object for as long as nothing about it changes. */
+  readonly stream: Stream;
+  readonly bytes: Uint8Array;
+  /** Skips the messages that were missed. */
+  readonly sequence: number;
+  readonly metadata?: Uint8Array;
+  /** On the clock of nowNs(). */
+  readonly publishedNs?: bigint;
+}
+
+export interface SourceOptions {
+  readonly topic: string | undefined;
+  readonly from: "next" | "oldest" | "latest" | undefined;
+  /** Hold publishers back, where the channel can. */
+  readonly lossless: boolean;
+  onMissed(count: number): void;
+}
+
+export interface Source extends Handle {
+  /** Undefined where streams come and go. */
+  readonly stream?: Stream;
+  /** At least the number of messages that are waiting. */
+  readonly pending: number;
+  /** Never waits. Throws ENDED and REMOVED. */
+  take(): Message | undefined;
+  release?(): void;
+  ready(signal: AbortSignal): Promise<void>;
+}
+
+export interface Outlet {
+  readonly type: StoredType;
+  /** Gives a promise if it has to wait for room; the bytes must stay as they are until then. */
+  send(bytes: Uint8Array, signal: AbortSignal, metadata?: Uint8Array): Promise<unknown> | undefined;
+  waitForSubscribers(count: number, signal: AbortSignal): Promise<void>;
+  end(): void;
+}
+
+export interface Sink extends Handle {
+  /** Messages that the channel refused for want of room. */
+  readonly dropped?: number;
+  /** Without `like`, the topic must exist. */
+  outlet(topic: string | undefined, like?: Like): Outlet;
+}
+
+export interface Driver {
+  watch(region: RegionInfo, location: Location, options: SourceOptions): Source;
+  join(region: RegionInfo, location: Location): Sink;
+  /** Joins a channel that is there already, whatever its options. */
+  create(stream: Stream, location: Location): Sink;
+}
+
+export const BYTES: StoredType = { id: "bytes", encoding: "bytes" };
+
+export function hasCode(error: unknown, ...codes: ShmError["code"][]): error is ShmError {
+  return error instanceof ShmError && codes.includes(error.code);
+}
+
+/** Only these options, so that a file cannot choose a folder or a file mode. */
+export function pick(settings: object | undefined, names: readonly string[]): Settings {
+  return Object.fromEntries(Object.entries(settings ?? {}).filter(([name]) => names.includes(name)));
+}
+
+/** The first result, or the second if the channel exists with other options. */
+export function orAsItIs<T>(create: () => T, join: () => T): T {
+  try {
+    return create();
+  } catch (error) {
+    if (hasCode(error, "CONFIG_MISMATCH")) return join();
+    throw error;
+  }
+}
+
+const same = (bytes: Uint8Array): Uint8Array => bytes;
+
+/** Passes for the stored type, but leaves each message as its bytes. */
+export function undecoded(type: StoredType): Fixed<Uint8Array> {
+  const { id, size, align, layout } = restoreType(type) as Codec<unknown> as Fixed<unknown>;
+  return { id, size, align, layout, encode: same, decode: same };
+}

@@ -1,0 +1,61 @@
+import { type Location, list, photon, type RegionInfo, ShmError, survey } from "../../index.ts";
+import { Failure, type Invocation, type Option, UsageError } from "../command.ts";
+import { quote, suggestion } from "../text.ts";
+import { crossbarDriver } from "./crossbar.ts";
+import { type Driver, hasCode, KINDS, type Kind } from "./driver.ts";
+import { photonDriver } from "./photon.ts";
+import { pipeDriver } from "./pipe.ts";
+import { tismDriver } from "./tism.ts";
+
+export const drivers: Readonly<Record<Kind, Driver>> = {
+  photon: photonDriver,
+  crossbar: crossbarDriver,
+  tism: tismDriver,
+  pipe: pipeDriver,
+};
+
+export interface Target {
+  readonly name: string;
+  readonly topic: string | undefined;
+  readonly kind: Kind | undefined;
+  readonly location: Location;
+}
+
+export const targetOptions: Readonly<Record<string, Option>> = {
+  kind: { value: "KIND", help: "Which one, if a tism cell and another channel share the name" },
+};
+
+export function targetOf({ args: [name = "", topic], location, choice }: Invocation): Target {
+  if (name === "" || topic === "") throw new UsageError(`the ${name === "" ? "name" : "topic"} is empty`);
+  return { name, topic, kind: choice("kind", KINDS), location };
+}
+
+/** `list` passes over a region that it cannot read, while opening one says what is wrong with it. */
+function explainAbsence({ name, kind, location }: Target): never {
+  try {
+    if (kind !== "tism") photon.open(name, undefined, location).close();
+  } catch (error) {
+    if (!hasCode(error, "NOT_FOUND", "TYPE_MISMATCH", "CONFIG_MISMATCH")) throw error;
+  }
+  const names = list("*", location).flatMap((region) => (region.name === name ? [] : [region.name]));
+  const remedy = suggestion(name, names) || '; "shmbus ls" lists those there are';
+  const where = quote(survey(location).dir);
+  throw new ShmError("NOT_FOUND", `there is no ${kind ?? "channel"} named ${quote(name)} in ${where}${remedy}`);
+}
+
+/** Throws NOT_FOUND if it does not exist. */
+export function find(target: Target): { region: RegionInfo; driver: Driver } {
+  const { name, topic, kind, location } = target;
+  const found = list(name, location).filter((region) => region.name === name && region.kind === (kind ?? region.kind));
+  const [region = explainAbsence(target), other] = found;
+  if (other !== undefined) {
+    throw new UsageError(`${quote(name)} is two channels; pass --kind ${region.kind} or --kind ${other.kind}`);
+  }
+  if (!Object.hasOwn(drivers, region.kind)) {
+    throw new Failure(`${quote(name)} is of the kind ${region.kind}; this command works on ${KINDS.join(", ")}`);
+  }
+  if (topic !== undefined && region.kind !== "crossbar") {
+    throw new UsageError(`${quote(name)} is a ${region.kind} channel, which has no topics; leave out ${quote(topic)}`);
+  }
+  return { region, driver: drivers[region.kind as Kind] };
+}

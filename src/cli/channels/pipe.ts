@@ -1,0 +1,85 @@
+import { type Location, list, type ParticipantInfo, pipe } from "../../index.ts";
+import { UsageError } from "../command.ts";
+import { sleep } from "../pace.ts";
+import { BYTES, type Driver, hasCode, orAsItIs, pick, type Sink, type Stream } from "./driver.ts";
+
+const OPTIONS = ["backpressure", "maxWriters", "maxReaders"];
+const LOOK_MS = 20;
+
+function readersOf(name: string, location: Location): ParticipantInfo[] {
+  const region = list(name, location).find((found) => found.name === name && found.kind === "pipe");
+  return region?.participants.filter(({ role, alive }) => role === "reader" && alive) ?? [];
+}
+
+function sinkOf(channel: pipe.Channel, location: Location): Sink {
+  using undo = new DisposableStack();
+  const writer = undo.use(channel).strongWriter();
+  undo.move();
+  let dropped = 0;
+  return {
+    get dropped() {
+      return dropped;
+    },
+    outlet: () => ({
+      type: BYTES,
+      send(bytes, signal) {
+        if (writer.tryWrite(bytes)) return undefined;
+        if (channel.backpressure === "park") return writer.write(bytes, { signal });
+        dropped++;
+        return undefined;
+      },
+      async waitForSubscribers(count, signal) {
+        while (readersOf(channel.name, location).filter(({ observer }) => !observer).length < count) {
+          await sleep(LOOK_MS, signal);
+        }
+      },
+      end: () => channel.end(),
+    }),
+    close: () => channel.close(),
+    [Symbol.dispose]: () => channel.close(),
+  };
+}
+
+export const pipeDriver: Driver = {
+  watch({ name, details }, location, { from = "next", lossless, onMissed }) {
+    if (from === "latest") throw new UsageError("a pipe has no latest frame; use --from next or --from oldest");
+    using undo = new DisposableStack();
+    const channel = undo.use(pipe.open(name, location));
+    const reader = lossless ? channel.strongReader({ from }) : channel.weakReader({ from });
+    undo.move();
+    const stream: Stream = { kind: "pipe", name, type: BYTES, options: pick(details, ["sizeBytes", ...OPTIONS]) };
+    let sequence = 0;
+    return {
+      stream,
+      get pending() {
+        return Math.max(0, ...readersOf(name, location).map(({ backlog = 0 }) => backlog));
+      },
+      take() {
+        try {
+          const frame = reader.tryReadFrame();
+          return frame && { stream, bytes: frame.bytes, sequence: ++sequence };
+        } catch (error) {
+          if (!hasCode(error, "LAGGED")) throw error;
+          const { lostFrames } = error as pipe.LaggedError;
+          sequence += lostFrames;
+          onMissed(lostFrames);
+          return undefined;
+        }
+      },
+      ready: (signal) => reader.ready({ signal }),
+      close: () => channel.close(),
+      [Symbol.dispose]: () => channel.close(),
+    };
+  },
+
+  join: ({ name }, location) => sinkOf(pipe.open(name, location), location),
+
+  create({ name, options }, location) {
+    const create = (): pipe.Channel =>
+      pipe.channel(name, options.sizeBytes as number, { ...pick(options, OPTIONS), ...location });
+    return sinkOf(
+      orAsItIs(create, () => pipe.open(name, location)),
+      location,
+    );
+  },
+};

@@ -1,0 +1,107 @@
+// The JSON form of each message type. It is also what recordings hold, so it can grow but never change.
+
+import { type Codec, type Fixed, type Layout, restoreType, ShmError, type StoredType, text } from "../../index.ts";
+import { BadMessage, readBase64, readerFor } from "./read.ts";
+import { type Integers, writeBase64, writerFor } from "./write.ts";
+
+/** Both directions throw BadMessage. */
+export interface Form {
+  /** One line. It may hold characters that a terminal acts on. */
+  toJson(bytes: Uint8Array): string;
+  fromJson(source: string): Uint8Array;
+  /** How many "[" a message starts with; undefined if it can be any JSON. */
+  readonly arrayDepth: number | undefined;
+}
+
+const encoder = new TextEncoder();
+const LONG_NUMBER = /[[:,\s-]\d{16}|^\d{16}/;
+
+type Reviver = (key: string, value: unknown, context?: { source?: string }) => unknown;
+
+const keepIntegers: Reviver = (_key, value, context) =>
+  typeof value === "number" && !Number.isSafeInteger(value) && /^-?\d+$/.test(context?.source ?? "")
+    ? BigInt(context?.source as string)
+    : value;
+
+export function parseJson(source: string, reviver?: Reviver): unknown {
+  try {
+    return JSON.parse(source, reviver);
+  } catch (error) {
+    throw new BadMessage(`it is not JSON: ${(error as Error).message.replace("JSON Parse error: ", "")}`);
+  }
+}
+
+/** Replaces matches of `pattern` that lie outside strings. */
+function outsideStrings(source: string, pattern: RegExp, replacement: string): string {
+  let inside = false;
+  const parts = source.split(/(\\.|")/s).map((part) => {
+    if (part === '"') inside = !inside;
+    return inside ? part : part.replace(pattern, replacement);
+  });
+  return parts.join("");
+}
+
+/** Keeps each digit of a long integer, and takes NaN and Infinity without quotes, as Python writes them. */
+function parseExactly(source: string): unknown {
+  const reviver = LONG_NUMBER.test(source) ? keepIntegers : undefined;
+  try {
+    return JSON.parse(source, reviver);
+  } catch {
+    return parseJson(outsideStrings(source, /NaN|-?Infinity/g, '"$&"'), reviver);
+  }
+}
+
+/** Checked JSON on one line, with each number spelt as it was. */
+function oneLine(source: string): string {
+  parseJson(source);
+  return /[\t\n\r]/.test(source) ? outsideStrings(source, /[ \t\n\r]+/g, "") : source;
+}
+
+function convert<A, B>(action: (from: A) => B): (from: A) => B {
+  return (from) => {
+    try {
+      return action(from);
+    } catch (error) {
+      throw error instanceof ShmError ? new BadMessage(error.message) : error;
+    }
+  };
+}
+
+function depthOf(layout: Layout): number {
+  return layout.kind === "array" ? 1 + depthOf(layout.element) : 0;
+}
+
+function fixedForm(type: Fixed<unknown>, integers: Integers): Form {
+  const layout = type.layout as Layout;
+  const write = writerFor(layout, integers);
+  const read = readerFor(layout);
+  return {
+    toJson: convert((bytes) => write(type.decode(bytes))),
+    fromJson: convert((source) => type.encode(read(parseExactly(source)))),
+    arrayDepth: depthOf(layout),
+  };
+}
+
+const jsonForm: Form = {
+  toJson: convert((bytes) => oneLine(text.decode(bytes))),
+  fromJson: (source) => encoder.encode(oneLine(source)),
+  arrayDepth: undefined,
+};
+
+const textForm: Form = {
+  toJson: convert((bytes) => JSON.stringify(text.decode(bytes))),
+  fromJson: convert((source) => text.encode(parseJson(source) as string)),
+  arrayDepth: 0,
+};
+
+export const bytesForm: Form = {
+  toJson: writeBase64,
+  fromJson: (source) => readBase64(parseJson(source)),
+  arrayDepth: 0,
+};
+
+/** A type that only its own codec understands takes the form of bytes. */
+export function formOf(type: StoredType, integers: Integers = "quoted"): Form {
+  if (type.size !== undefined) return fixedForm(restoreType(type) as Codec<unknown> as Fixed<unknown>, integers);
+  return type.encoding === "json" ? jsonForm : type.encoding === "text" ? textForm : bytesForm;
+}

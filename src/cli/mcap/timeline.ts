@@ -1,0 +1,149 @@
+// The messages of a file in the order of their log times. Only spans that overlap in time are in memory together.
+
+import { Opcode } from "@mcap/core";
+import { Failure } from "../command.ts";
+import type { ChannelDefinition } from "./definitions.ts";
+import type { McapFile, Span } from "./file.ts";
+import { HEAD, lengthAt, MessageAt, viewOf } from "./layout.ts";
+
+/** Past either limit, a span waits for its turn and its messages come late. */
+const MOST_OPEN_SPANS = 256;
+const MOST_OPEN_BYTES = 128 * 1024 * 1024;
+
+/** Its data is valid until the next one is asked for. */
+export interface Entry {
+  readonly channel: ChannelDefinition;
+  readonly logTime: bigint;
+  readonly data: Uint8Array;
+}
+
+/** A span in memory, and a position among its messages. */
+class Cursor {
+  readonly span: Span;
+  readonly buffer: ArrayBuffer;
+  /** The memory that it takes. */
+  readonly byteLength: number;
+  time = 0n;
+  readonly #records: Uint8Array;
+  readonly #view: DataView;
+  readonly #offsets: number[] = [];
+  #next = -1;
+
+  /** Hands its definitions to the file. */
+  constructor(file: McapFile, span: Span, spare?: ArrayBuffer) {
+    const { records, isCut, buffer } = file.load(span, spare);
+    const view = viewOf(records);
+    this.span = span;
+    this.buffer = buffer;
+    this.byteLength = buffer.byteLength + (records.buffer === buffer ? 0 : records.length);
+    this.#records = records;
+    this.#view = view;
+    for (let at = 0, end = 0; at < records.length; at = end) {
+      const opcode = records[at];
+      end = at + HEAD > records.length ? Infinity : at + HEAD + lengthAt(view, at + 1);
+      if (end > records.length || opcode === 0 || (opcode === Opcode.MESSAGE && end - at < MessageAt.data)) {
+        if (isCut) break;
+        throw new Failure(`the records at byte ${span.offset} are damaged: their lengths do not add up`);
+      }
+      if (opcode === Opcode.MESSAGE) this.#offsets.push(at);
+      if (opcode === Opcode.SCHEMA || opcode === Opcode.CHANNEL) file.definitions.add(records.subarray(at, end));
+    }
+    const compare = (a: number, b: number): number => Number(this.#timeAt(a) - this.#timeAt(b));
+    if (
+      this.#offsets.some((at, index, all) => index > 0 && this.#timeAt(at) < this.#timeAt(all[index - 1] as number))
+    ) {
+      this.#offsets.sort(compare);
+    }
+  }
+
+  get channelId(): number {
+    return this.#view.getUint16(this.#at + MessageAt.channel, true);
+  }
+
+  get data(): Uint8Array {
+    const at = this.#at;
+    return this.#records.subarray(at + MessageAt.data, at + HEAD + lengthAt(this.#view, at + 1));
+  }
+
+  /** False after the last message. */
+  advance(): boolean {
+    if (++this.#next >= this.#offsets.length) return false;
+    this.time = this.#timeAt(this.#at);
+    return true;
+  }
+
+  isBefore(other: Cursor): boolean {
+    return this.time < other.time || (this.time === other.time && this.span.offset < other.span.offset);
+  }
+
+  get #at(): number {
+    return this.#offsets[this.#next] as number;
+  }
+
+  #timeAt(offset: number): bigint {
+    return this.#view.getBigUint64(offset + MessageAt.logTime, true);
+  }
+}
+
+export class Timeline {
+  /** Of the file's messages, the share that has been read, from 0 to 1. */
+  progress = 0;
+  readonly #file: McapFile;
+  readonly #spans: readonly Span[];
+  /** This many spans from the start of the file have been searched for definitions. */
+  #searched = 0;
+
+  /** The file must have been outlined. */
+  constructor(file: McapFile) {
+    this.#file = file;
+    this.#spans = file.spans.toSorted((a, b) => Number(a.startTime - b.startTime));
+  }
+
+  *entries(): Generator<Entry> {
+    const open: Cursor[] = [];
+    let openBytes = 0;
+    let spare: ArrayBuffer | undefined;
+    for (let next = 0; ; ) {
+      let first = open[0];
+      for (const cursor of open) if (cursor.isBefore(first as Cursor)) first = cursor;
+      const span = this.#spans[next];
+      const hasRoom = open.length < MOST_OPEN_SPANS && openBytes < MOST_OPEN_BYTES;
+      if (span !== undefined && (first === undefined || (hasRoom && startsBefore(span, first)))) {
+        const cursor = new Cursor(this.#file, span, spare);
+        spare = undefined;
+        this.progress = next++ / this.#spans.length;
+        if (cursor.advance()) {
+          open.push(cursor);
+          openBytes += cursor.byteLength;
+        }
+        continue;
+      }
+      if (first === undefined) return;
+      yield { channel: this.#channel(first), logTime: first.time, data: first.data };
+      if (first.advance()) continue;
+      open.splice(open.indexOf(first), 1);
+      openBytes -= first.byteLength;
+      spare = first.buffer;
+    }
+  }
+
+  /** Its definition comes earlier in the file, but that may be in a chunk that is played later. */
+  #channel({ channelId, span }: Cursor): ChannelDefinition {
+    const { definitions, spans } = this.#file;
+    for (;;) {
+      const channel = definitions.channels.get(channelId);
+      if (channel && (channel.schemaId === 0 || definitions.schemaNames.has(channel.schemaId))) return channel;
+      const earlier = spans[this.#searched];
+      if (earlier === undefined || earlier.offset >= span.offset) {
+        if (channel !== undefined) return channel;
+        throw new Failure(`it has a message on channel ${channelId}, which it does not define`);
+      }
+      this.#searched++;
+      if (earlier.isChunk) new Cursor(this.#file, earlier);
+    }
+  }
+}
+
+function startsBefore(span: Span, cursor: Cursor): boolean {
+  return span.startTime < cursor.time || (span.startTime === cursor.time && span.offset < cursor.span.offset);
+}

@@ -1,0 +1,52 @@
+// What ls and top show.
+
+import { crossbar, type Layout, type Location, list, type RegionInfo, type StoredType } from "../index.ts";
+
+export interface Region extends RegionInfo {
+  /** Of a crossbar bus. */
+  readonly topics?: readonly crossbar.TopicInfo[];
+}
+
+/** The regions whose names match, with all their topics, and other buses with the topics that match. */
+export function regionsMatching(pattern: string, location: Location): Region[] {
+  const byRegion = (uris: string): Map<string, crossbar.TopicInfo[]> =>
+    Map.groupBy(crossbar.discover(uris, location), ({ region }) => region);
+  const everything = list("*", location);
+  const allTopics = byRegion("*");
+  const named = new Set((pattern === "*" ? everything : list(pattern, location)).map(({ name }) => name));
+  const matchingTopics = pattern === "*" ? allTopics : byRegion(pattern);
+  return everything.flatMap((region) => {
+    const isNamed = named.has(region.name);
+    if (region.kind !== "crossbar") return isNamed ? [region] : [];
+    const topics = (isNamed ? allTopics : matchingTopics).get(region.name) ?? [];
+    topics.sort((a, b) => (a.uri < b.uri ? -1 : 1));
+    return isNamed || topics.length > 0 ? [{ ...region, topics }] : [];
+  });
+}
+
+/** Unused, and neither persistent nor kept by a durable position: what `clean` removes. */
+export function isLeftover({ inUse, persist, participants }: RegionInfo): boolean {
+  return inUse === false && !persist && participants.every(({ durable }) => durable === undefined);
+}
+
+function showLayout(layout: Layout): string {
+  switch (layout.kind) {
+    case "struct":
+      return `{${layout.fields.map(({ name }) => name).join(", ")}}`;
+    case "array":
+      return `${showLayout(layout.element)}[${layout.length}]`;
+    case "string":
+    case "blob":
+      return `${layout.kind}(${layout.size})`;
+    case "opaque":
+      return layout.id;
+    default:
+      return layout.kind;
+  }
+}
+
+export function showType({ type = "", storedType }: { type?: string; storedType?: object }): string {
+  const { layout, encoding } = (storedType ?? {}) as Partial<StoredType>;
+  if (layout !== undefined) return showLayout(layout as Layout);
+  return encoding === "json" ? `json(${type})` : type;
+}

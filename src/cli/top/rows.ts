@@ -1,0 +1,117 @@
+// What top says of each region, topic and subscriber, before it is fitted to a screen.
+
+import type { crossbar, ParticipantInfo } from "../../index.ts";
+import { isLeftover, type Region, showType } from "../regions.ts";
+import type { Cell } from "../table.ts";
+import { counted } from "../text.ts";
+import type { Rates } from "./rates.ts";
+
+const PUBLISHING_ROLES = ["publisher", "writer", "owner", "producer", "source"];
+const NEARLY_FULL = 0.9;
+
+export interface Row {
+  readonly name: Cell;
+  readonly kind: Cell;
+  readonly type?: string;
+  readonly byteLength?: number;
+  readonly total?: number;
+  /** Messages a second. */
+  readonly history?: readonly number[];
+  readonly byteRate?: number;
+  readonly backlog?: number;
+  readonly lagged?: number;
+  readonly isLagging?: boolean;
+  readonly status?: Cell;
+}
+
+function who({ pid, durable, tracked }: ParticipantInfo): string {
+  return durable ?? tracked ?? `pid ${pid}`;
+}
+
+function regionStatus(region: Region): Cell {
+  const { participants, details, inUse } = region;
+  const holders = participants.filter(({ holdingBack }) => holdingBack);
+  if (holders.length > 0) return [`held by ${holders.map(who).join(", ")}`, "red"];
+  if (isLeftover(region)) return ["unused", "yellow"];
+  if (inUse === undefined) return "another program";
+  if (details.state !== undefined && details.state !== "open") return String(details.state);
+  const publishers = participants.filter(({ role }) => PUBLISHING_ROLES.includes(role));
+  const alive = publishers.filter(({ alive }) => alive);
+  const [first = publishers[0]] = alive;
+  if (first === undefined) return inUse ? "" : "kept";
+  if (!first.alive) return [`${first.role} died`, "yellow"];
+  return alive.length === 1 ? `from pid ${first.pid}` : counted(alive.length, first.role);
+}
+
+/** History is given up on demand, so only the blocks that are loaned or held can run the pool dry. */
+function poolRow({ details }: Region): Row[] {
+  const { blocksTotal, blocksFree, blocksHeld, blocksLoaned } = details as Record<string, number>;
+  if (blocksTotal === undefined) return [];
+  const pinned = Number(blocksHeld) + Number(blocksLoaned);
+  const colour = pinned >= NEARLY_FULL * blocksTotal ? "red" : undefined;
+  const name = `${blocksTotal - Number(blocksFree)} of ${blocksTotal} blocks`;
+  return [{ name, kind: ["pool", "dim"], status: [`${blocksHeld} held, ${blocksLoaned} loaned`, colour] }];
+}
+
+function topicRow(topic: crossbar.TopicInfo, rates: Rates): Row {
+  const { region, uri, totalMessages, totalBytes, publishers, ended, reliable } = topic;
+  const key = `${region}\0${uri}`;
+  return {
+    name: uri,
+    kind: ["topic", "dim"],
+    type: showType(topic),
+    total: totalMessages,
+    history: rates.history(`topic ${key}`, totalMessages),
+    byteRate: rates.history(`bytes ${key}`, totalBytes).at(-1),
+    status: ended ? "ended" : publishers === 0 ? ["no publisher", "yellow"] : reliable ? "reliable" : "",
+  };
+}
+
+function subscriberStatus({ alive, holdingBack, durable, tracked }: ParticipantInfo, isLagging: boolean): Cell {
+  const gone = (durable ?? tracked) === undefined ? "dead" : "absent";
+  if (holdingBack) return [alive ? "holding back" : `${gone}, holding back`, "red"];
+  if (!alive) return [gone, "yellow"];
+  return isLagging ? ["losing messages", "yellow"] : "";
+}
+
+function subscriberRow(participant: ParticipantInfo, key: string, rates: Rates): Row {
+  const { pid, alive, role, observer, topic, backlog, lagged } = participant;
+  const isLagging = (rates.history(`lag ${key} ${pid}`, lagged ?? 0).at(-1) ?? 0) > 0;
+  const words = new Set([alive ? `pid ${pid}` : undefined, who(participant), topic]);
+  return {
+    name: [...words].filter((word) => word !== undefined).join(" "),
+    kind: [observer ? "observer" : role, "dim"],
+    backlog,
+    lagged,
+    isLagging,
+    status: subscriberStatus(participant, isLagging),
+  };
+}
+
+export function rowsOf(region: Region, rates: Rates): Row[] {
+  const { name, kind, published, byteLength, details, participants } = region;
+  const key = `${kind} ${name}`;
+  const history = rates.history(key, published);
+  const topics = (region.topics ?? []).map((topic) => topicRow(topic, rates));
+  const subscribers = participants
+    .filter(({ backlog }) => backlog !== undefined)
+    .map((participant, index) => subscriberRow(participant, `${key} ${index}`, rates));
+  const messageSize = details.messageSize ?? details.dataSize;
+  let byteRate: number | undefined;
+  if (history.length > 0 && typeof messageSize === "number") byteRate = (history.at(-1) as number) * messageSize;
+  if (history.length > 0 && topics.length > 0) byteRate = topics.reduce((sum, row) => sum + (row.byteRate ?? 0), 0);
+  const children = [...poolRow(region), ...topics, ...subscribers];
+  return [
+    {
+      name: [name, "cyan"],
+      kind,
+      type: showType(region),
+      byteLength,
+      total: published,
+      history,
+      byteRate,
+      status: regionStatus(region),
+    },
+    ...children.map((row, index) => ({ ...row, name: `${index === children.length - 1 ? "└" : "├"} ${row.name}` })),
+  ];
+}

@@ -1,0 +1,154 @@
+import { expect, test } from "bun:test";
+import { frame } from "../../src/cli/top/frame.ts";
+import { graph, Rates } from "../../src/cli/top/rates.ts";
+import { crossbar, photon, pipe, string, struct, text, tism, u32 } from "../../src/index.ts";
+import { sandbox, until, withDeadline } from "../support/sandbox.ts";
+import { commandIn, range, SHMBUS, Tick } from "./support.ts";
+
+const box = sandbox();
+const { run, fails } = commandIn(box);
+
+function scene() {
+  const options = { dir: box.dir };
+  const orders = box.own(photon.channel("orders", Tick, { ...options, capacity: 4, bounded: true }));
+  orders.subscribe({ durable: "audit" });
+  orders.publisher().publishBatch(range(4).map((id) => ({ id, price: 1 })));
+  const lossy = box.own(photon.channel("lossy", u32, { ...options, capacity: 4 }));
+  lossy.subscribe();
+  lossy.publisher().publishBatch(range(11));
+  const bus = box.own(crossbar.bus("robot", { ...options, blockCount: 8, blockSize: 64 }));
+  const publisher = bus.publisher();
+  const stream = bus.subscriber().subscribe("/log");
+  publisher.register("/camera");
+  publisher.publish(publisher.registerTyped("/log", text), "hello");
+  box.own(pipe.channel("frames", 1024, options));
+  box.own(tism.create("pose", u32, 1, options));
+  return stream.tryRecv();
+}
+
+/** The command on a pseudo-terminal. */
+function onTerminal(args, { cols = 80, rows = 24, env = {} } = {}) {
+  const session = { output: "" };
+  const decoder = new TextDecoder();
+  const data = (_, bytes) => {
+    session.output += decoder.decode(bytes, { stream: true });
+  };
+  const terminal = box.own(new Bun.Terminal({ cols, rows, data }));
+  const child = Bun.spawn([...SHMBUS, ...args], {
+    env: { ...process.env, SHMBUS_DIR: box.dir, TERM: "xterm", NO_COLOR: "", ...env },
+    terminal,
+  });
+  box.own({ close: () => child.kill("SIGKILL") });
+  const shows = (text) => until(() => session.output.includes(text), `the terminal shows ${JSON.stringify(text)}`);
+  return Object.assign(session, { terminal, child, shows, exited: () => withDeadline(child.exited, "exit") });
+}
+
+test("ls shows regions and topics, with kind, type, size, counts and participants", async () => {
+  scene();
+  const { stdout } = await run("ls");
+  expect(stdout).toMatch(/^NAME +KIND +TYPE +SIZE +MESSAGES +PARTICIPANTS\nframes +pipe +bytes /);
+  expect(stdout).toMatch(/^orders +photon +\{id, price\} +[\d.]+ KiB +4 +1 publisher, 1 subscriber$/m);
+  expect(stdout).toMatch(/^pose +tism +u32 /m);
+  expect(stdout).toMatch(
+    /^robot +crossbar .*\n {2}\/camera +topic +bytes +0 .*\n {2}\/log +topic +text +1 +1 publisher, 1 subscriber$/m,
+  );
+});
+
+test("ls takes a pattern for regions and topics, and gives JSON", async () => {
+  scene();
+  const list = async (pattern) => JSON.parse((await run(["ls", pattern, "--json"])).stdout);
+  const [regions, topics, none] = await Promise.all(["or*", "/cam*", "none"].map(list));
+  expect(regions).toMatchObject([{ name: "orders", kind: "photon", published: 4, details: { capacity: 4 } }]);
+  expect(topics).toMatchObject([{ name: "robot", topics: [{ uri: "/camera" }] }]);
+  expect(none).toEqual([]);
+});
+
+test("top shows backlog, lag, pool use and who holds a publisher back", async () => {
+  scene();
+  const { stdout } = await run("top --interval 0.01");
+  expect(stdout).toMatch(
+    new RegExp(`^orders .* held by audit\n└ pid ${process.pid} audit +subscriber +4 +0 +holding back$`, "m"),
+  );
+  expect(stdout).toMatch(/^lossy .*\n└ pid \d+ +subscriber +4 +7$/m);
+  expect(stdout).toMatch(/^├ 1 of 8 blocks +pool +1 held, 0 loaned$/m);
+});
+
+test("rates come from totals and time, and start again for a successor", () => {
+  const rates = new Rates();
+  const look = (ms, total) => {
+    rates.startLook(ms);
+    return rates.history("a", total);
+  };
+  expect([look(0, 100), look(500, 150), look(2500, 150), look(3000, 1)]).toEqual([[], [100], [100, 0], []]);
+  expect(graph([9000, 0, 1, 400, 700], 4)).toBe("▁▂▅█");
+});
+
+test("top's lines fit every width", () => {
+  const row = {
+    name: "市場/".repeat(30),
+    kind: "photon",
+    type: "t".repeat(99),
+    status: "s".repeat(99),
+    history: range(99),
+  };
+  for (const columns of range(200, 40)) {
+    expect(Math.max(...frame([row], columns).map((line) => Bun.stringWidth(line)))).toBe(columns);
+  }
+});
+
+test.each([
+  [80, "q"],
+  [200, "\x03"],
+])("top takes over a terminal of %d columns, scrolls, and gives it back", async (cols, key) => {
+  scene();
+  const busy = box.own(photon.channel("busy", u32, { dir: box.dir })).publisher();
+  const timer = setInterval(() => busy.publish(1), 1);
+  box.own({ close: () => clearInterval(timer) });
+  const top = onTerminal(["top", "--interval", "0.05"], { cols, rows: 8 });
+  await top.shows("█");
+  expect(top.output).not.toContain("/log");
+  top.terminal.write("\x1b[6~\x1b[6~");
+  await top.shows("/log");
+  top.terminal.write(key);
+  expect(await top.exited()).toBe(0);
+  await top.shows("\x1b[?25h\x1b[?1049l");
+  const shown = top.output.split("\x1b[2K").map((line) => Bun.stringWidth(line));
+  expect(Math.max(...shown)).toBe(cols);
+});
+
+test("colour follows the terminal and NO_COLOR", async () => {
+  scene();
+  const sessions = [{}, { NO_COLOR: "1" }, { TERM: "dumb" }].map((env) => onTerminal(["ls"], { env }));
+  await Promise.all(sessions.map((session) => session.shows("/log")));
+  expect(sessions.map(({ output }) => output.includes("\x1b["))).toEqual([true, false, false]);
+});
+
+test("long work shows progress on a terminal", async () => {
+  scene();
+  const recorder = onTerminal(["record", "orders", "--from", "oldest", "-o", `${box.dir}/out.mcap`]);
+  await recorder.shows("\r\x1b[K4 messages, ");
+  recorder.child.kill("SIGTERM");
+  expect(await recorder.exited()).toBe(0);
+});
+
+test("names and messages cannot steer a terminal", async () => {
+  const evil = "a\x1b]0;x\x07\x9b2J\u202e\r\n";
+  const type = struct({ [evil]: string(32) });
+  const bus = box.own(crossbar.bus(evil, { dir: box.dir, blockSize: 64 }));
+  const publisher = bus.publisher();
+  bus.subscriber().subscribe(evil, { durable: evil });
+  publisher.publish(publisher.registerTyped(evil, type), { [evil]: evil });
+  const calls = [
+    ["ls"],
+    ["ls", "--json"],
+    ["top", "--interval", "0.01"],
+    ["echo", evil, "--from", "oldest", "-n", "1"],
+  ];
+  const results = await Promise.all(calls.map((call) => run(call)));
+  const errors = await Promise.all([fails(["rm", evil]), fails(["pub", evil, evil], { input: "\x9b\x1b" })]);
+  for (const output of [...results.map(({ stdout }) => stdout), ...errors]) {
+    expect(output.replaceAll("\n", "")).not.toMatch(/[\p{Cc}\u202e]/u);
+    expect(output).toContain("\\u009b");
+  }
+  expect(results[3].values).toEqual([{ topic: evil, value: { [evil]: evil } }]);
+});
