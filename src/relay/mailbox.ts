@@ -1,0 +1,136 @@
+import { c, type Signal, type Slot, WAITER, type WaitedSource, within } from "../core/index.ts";
+import type { Sample } from "../crossbar/sample.ts";
+import type { Stream } from "../crossbar/stream.ts";
+import type { Subscriber } from "../crossbar/subscriber.ts";
+import type { Codec } from "../schema/index.ts";
+import type { Exchange, Target } from "./exchange.ts";
+import { Envelope, LISTENER, Mode, NO_ENTRY } from "./layout.ts";
+import { type Ledger, Tracker } from "./tracker.ts";
+
+/** Where a subscription's events come from. `isReady` leaves the end of the relay to the caller. */
+export interface Supply<T> extends WaitedSource {
+  /** Of the event last taken, also if decoding it threw. */
+  readonly id: number | undefined;
+  readonly tracker: Tracker | undefined;
+  /** Moves on to the next event. False if there is none. */
+  advance(): boolean;
+  /** Call once after each `advance`. */
+  decode(): T;
+  close(): void;
+}
+
+export const CLOSED_EARLY = "a handler closed before it had finished";
+
+/** One subscription's row and buffer. */
+export class Mailbox<T> implements Supply<T>, Ledger {
+  id: number | undefined;
+  tracker: Tracker | undefined;
+  readonly #exchange: Exchange;
+  readonly #codec: Codec<T>;
+  readonly #slot: Slot;
+  readonly #target: Target;
+  readonly #stream: Stream;
+  readonly #source: WaitedSource;
+  readonly #envelope = new DataView(new ArrayBuffer(Envelope.bytes));
+  readonly #envelopeBytes = new Uint8Array(this.#envelope.buffer);
+  #sample: Sample | undefined;
+  /** Trackers that have not reported. The row stays for them, even once it is closed. */
+  #unfinished = 0;
+  #closed = false;
+
+  constructor(exchange: Exchange, subscriber: Subscriber, codec: Codec<T>, mode: number) {
+    const { participants } = exchange.region;
+    const kind = exchange.enterKind(codec.id);
+    const generation = exchange.nextId();
+    this.#exchange = exchange;
+    this.#codec = codec;
+    this.#slot = participants.join(LISTENER, { limitOption: "maxSubscribers" });
+    this.#target = { row: this.#slot.index, generation, kind, mode };
+    try {
+      // A dead predecessor's stream would keep this row's topic full.
+      exchange.reap();
+      this.#stream = subscriber.subscribe(String(this.#slot.index));
+    } catch (error) {
+      participants.leave(this.#slot);
+      throw error;
+    }
+    this.#source = this.#stream[WAITER].source;
+    exchange.list(this.#target);
+  }
+
+  isReady(): boolean {
+    return this.#source.isReady();
+  }
+
+  signals(): readonly Signal[] {
+    return this.#source.signals();
+  }
+
+  check(): void {
+    this.#source.check();
+  }
+
+  advance(): boolean {
+    const envelope = this.#envelope;
+    const { region, completions } = this.#exchange;
+    for (let sample = this.#stream.tryRecv(); sample !== undefined; sample = this.#stream.tryRecv()) {
+      const { bytes } = sample;
+      if (bytes.length >= Envelope.bytes) c.copy(this.#envelopeBytes, bytes, Envelope.bytes);
+      const entry = envelope.getInt32(Envelope.entry, true);
+      if (bytes.length < Envelope.bytes || entry < NO_ENTRY || entry >= completions.capacity) {
+        sample.release();
+        throw region.corrupt("an event's envelope is damaged");
+      }
+      // A slow sender may still have been writing to this row's last holder.
+      if (envelope.getFloat64(Envelope.generation, true) !== this.#target.generation) {
+        sample.release();
+        continue;
+      }
+      const isAwaited = entry !== NO_ENTRY && this.#target.mode !== Mode.UNTRACKED;
+      this.#sample = sample;
+      this.id = envelope.getFloat64(Envelope.id, true);
+      this.tracker = isAwaited ? new Tracker(this, entry, this.id) : undefined;
+      if (isAwaited) this.#unfinished++;
+      return true;
+    }
+    return false;
+  }
+
+  decode(): T {
+    const sample = this.#sample as Sample;
+    try {
+      return this.#codec.decode(sample.bytes.subarray(Envelope.bytes));
+    } catch (error) {
+      throw within(this.#exchange.region.subject, error);
+    } finally {
+      sample.release();
+    }
+  }
+
+  report(entry: number, id: number, failure: string | undefined): boolean {
+    const { completions, region } = this.#exchange;
+    const { row, mode } = this.#target;
+    if (region.closed) return false;
+    const isHeard = failure !== undefined && mode === Mode.TRACKED && completions.fail(entry, id, failure);
+    completions.finish(entry, id, row);
+    if (--this.#unfinished === 0 && this.#closed) region.participants.leave(this.#slot);
+    return isHeard;
+  }
+
+  close(): void {
+    if (this.#closed) return;
+    const exchange = this.#exchange;
+    exchange.unlist(this.#target.row);
+    try {
+      // Leaving the row fails the sends in its buffer. If it must stay, they are failed one by one.
+      while (this.#unfinished > 0 && !exchange.region.closed && !exchange.region.removed && this.advance()) {
+        this.#sample?.release();
+        this.tracker?.fail(CLOSED_EARLY);
+      }
+    } finally {
+      this.#closed = true;
+      this.#stream.close();
+      if (this.#unfinished === 0) exchange.region.participants.leave(this.#slot);
+    }
+  }
+}

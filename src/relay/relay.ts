@@ -1,0 +1,136 @@
+import {
+  type AsyncWait,
+  callback,
+  checkAsyncWait,
+  checkValue,
+  fairly,
+  type Handle,
+  handleOf,
+} from "../core/index.ts";
+import { Subscriber } from "../crossbar/subscriber.ts";
+import type { Codec } from "../schema/index.ts";
+import { checkCodec } from "../schema/internal.ts";
+import { Courier, type Route } from "./courier.ts";
+import { Dropped, Losses } from "./dropped.ts";
+import type { Exchange } from "./exchange.ts";
+import { Mode, NO_ENTRY } from "./layout.ts";
+import { Mailbox, type Supply } from "./mailbox.ts";
+import { Sends } from "./sends.ts";
+import { type Callback, Handler, Subscription } from "./subscription.ts";
+
+/** A handle on a relay. An event's kind is its codec's id. Closing it closes its subscriptions and handlers. */
+export class Relay implements Handle {
+  readonly name: string;
+  readonly bufferSize: number;
+  readonly #exchange: Exchange;
+  readonly #courier: Courier;
+  readonly #subscriber: Subscriber;
+  readonly #checked = new WeakSet<object>();
+  #sends: Sends | undefined;
+
+  /** Use `relay.open()`. */
+  constructor(exchange: Exchange) {
+    this.name = exchange.region.name;
+    this.bufferSize = exchange.settings.ringDepth;
+    this.#exchange = exchange;
+    this.#courier = new Courier(exchange);
+    this.#subscriber = new Subscriber(exchange, false);
+  }
+
+  /**
+   * Publishes at once, and settles when every tracked handler of that kind, in any process, has finished.
+   * Rejects with HANDLER_FAILED and the first failure: a throw, fail(), a close mid-message, a full buffer or
+   * a death. With no tracked handler it resolves at once. A timeout or an abort does not take the event back.
+   */
+  send<T>(kind: Codec<T>, value: NoInfer<T>, options?: AsyncWait): Promise<void> {
+    try {
+      checkAsyncWait(this.#exchange.region.subject, options);
+      const route = this.#prepare(kind, value);
+      if (route.awaited.length === 0) return fairly(this.#deliver(route));
+      this.#sends ??= new Sends(this.#exchange, this.#courier);
+      return this.#sends.start(route, options);
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+
+  /** Fire and forget. Never waits: a subscription whose buffer is full misses the event, which shows as Dropped. */
+  emit<T>(kind: Codec<T>, value: NoInfer<T>): void {
+    this.#deliver(this.#prepare(kind, value));
+  }
+
+  /** The events of that kind from now on. No send waits for it. */
+  subscribe<T>(kind: Codec<T>): Subscription<T> {
+    const supply = this.#supply(kind, Mode.UNTRACKED);
+    return new Subscription(this.#exchange, kind.id, supply);
+  }
+
+  /** Receiving completes nothing: call completeOne() or fail() first, or the next receive fails that message. */
+  subscribeTracked<T>(kind: Codec<T>): Subscription<T> {
+    const supply = this.#supply(kind, Mode.TRACKED);
+    return new Subscription(this.#exchange, kind.id, supply);
+  }
+
+  /**
+   * A tracked handler, called for one event at a time; it stays installed after a failure. `onError` hears of
+   * every failure. Without it, one that no sender is told of emits a process warning.
+   */
+  sink<T>(kind: Codec<T>, handler: Callback<T>, onError?: (error: unknown) => void): Handle {
+    return this.#install(kind, Mode.TRACKED, handler, onError);
+  }
+
+  /** Like sink, and awaited too, but its failures do not fail the send. */
+  tap<T>(kind: Codec<T>, observer: Callback<T>, onError?: (error: unknown) => void): Handle {
+    return this.#install(kind, Mode.TAP, observer, onError);
+  }
+
+  /** Subscribers in every process finish their backlog, then get undefined. Every handle that is open now refuses more. */
+  end(): void {
+    this.#exchange.region.assertUsable();
+    this.#exchange.end();
+  }
+
+  /** Its unsettled sends reject with CLOSED, and those that wait for its handlers with HANDLER_FAILED. */
+  close(): void {
+    this.#exchange.region.close();
+  }
+
+  [Symbol.dispose](): void {
+    this.close();
+  }
+
+  #check(kind: Codec<unknown>): void {
+    if (this.#checked.has(kind)) return;
+    checkCodec(kind, `${this.#exchange.region.subject}: the kind`);
+    this.#checked.add(kind);
+  }
+
+  #prepare<T>(kind: Codec<T>, value: T): Route {
+    this.#check(kind);
+    if (kind.id !== Dropped.id) return this.#courier.prepare(kind, value);
+    throw this.#exchange.region.error(
+      "INVALID_ARGUMENT",
+      "only the relay itself reports Dropped; use a kind of your own",
+    );
+  }
+
+  #deliver(route: Route): void {
+    if (route.targets.length > 0) this.#courier.deliver(route, this.#exchange.nextId(), NO_ENTRY);
+  }
+
+  #supply<T>(kind: Codec<T>, mode: number): Supply<T> {
+    this.#check(kind);
+    this.#exchange.assertOpen();
+    if (kind.id === Dropped.id) return new Losses(this.#exchange) as Supply<unknown> as Supply<T>;
+    return new Mailbox(this.#exchange, this.#subscriber, kind, mode);
+  }
+
+  #install<T>(kind: Codec<T>, mode: number, call: Callback<T>, onError?: (error: unknown) => void): Handle {
+    const { subject } = this.#exchange.region;
+    checkValue(subject, "the handler", call, callback);
+    if (onError !== undefined) checkValue(subject, "onError", onError, callback);
+    const supply = this.#supply(kind, mode);
+    const handler = new Handler(this.#exchange, kind.id, supply, call, onError);
+    return handleOf(() => handler.close());
+  }
+}

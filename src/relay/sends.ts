@@ -1,0 +1,218 @@
+import { type AsyncWait, quote, type Signal, type Source, timedOut } from "../core/index.ts";
+import { after } from "../core/wait/line.ts";
+import { Watch, type Watched } from "../core/wait/watch.ts";
+import type { Completions } from "./completions.ts";
+import type { Courier, Route } from "./courier.ts";
+import type { Exchange, Target } from "./exchange.ts";
+import { Mode, NO_ENTRY, SENDER } from "./layout.ts";
+
+interface Send {
+  readonly entry: number;
+  readonly id: number;
+  readonly awaited: readonly Target[];
+  /** How many of `awaited` are known to have finished. */
+  finished: number;
+  readonly kind: number;
+  readonly resolve: () => void;
+  readonly reject: (error: unknown) => void;
+  cancel: (() => void) | undefined;
+}
+
+/** Up to this many pending sends are each looked at; past it, only the groups that are marked. */
+const FEW = 8;
+/** Entries that a sender keeps for its next sends. */
+const SPARES = 16;
+
+const GONE = "a handler closed or died before it had finished";
+
+/** One handle's sends that wait for their handlers. They settle in any order. */
+export class Sends implements Source, Watched {
+  readonly #exchange: Exchange;
+  readonly #completions: Completions;
+  readonly #courier: Courier;
+  readonly #sender: number;
+  readonly #signals: readonly Signal[];
+  readonly #watch = new Watch([this], this);
+  readonly #pending = new Map<number, Send>();
+  readonly #spares: number[] = [];
+  readonly #mostSpares: number;
+  #strategy: AsyncWait["strategy"];
+  #version = -1;
+  readonly #visit = (entry: number): void => {
+    const send = this.#pending.get(entry);
+    if (send !== undefined) this.#examine(send);
+  };
+
+  constructor(exchange: Exchange, courier: Courier) {
+    const { region, completions, settings } = exchange;
+    this.#exchange = exchange;
+    this.#completions = completions;
+    this.#courier = courier;
+    this.#sender = region.participants.join(SENDER, { limitOption: "maxPublishers" }).index;
+    this.#signals = [completions.signalOf(this.#sender)];
+    this.#mostSpares = Math.min(SPARES, Math.floor(completions.capacity / settings.maxPublishers / 4));
+    region.attach(this);
+  }
+
+  /** Delivers the courier's prepared event. Throws only before anything is published. */
+  start(route: Route, options: AsyncWait | undefined): Promise<void> {
+    const exchange = this.#exchange;
+    const id = exchange.nextId();
+    const entry = this.#spares.pop() ?? this.#claim();
+    let { awaited } = route;
+    const { kind } = awaited[0] as Target;
+    try {
+      this.#completions.expect(entry, id, awaited);
+      const missed = this.#courier.deliver(route, id, entry);
+      if (missed !== undefined) awaited = this.#without(awaited, missed, entry, id, this.#whyFull());
+    } catch (error) {
+      this.#release(entry);
+      throw error;
+    }
+    // A subscription that closed meanwhile may have emptied its buffer before the event came.
+    if (exchange.version !== this.#courier.version) {
+      const gone = awaited.filter(
+        (target) => !exchange.isListed(target) && this.#completions.isWaitingFor(entry, target.row),
+      );
+      awaited = this.#without(awaited, gone, entry, id, GONE);
+    }
+    const { promise, resolve, reject } = Promise.withResolvers<void>();
+    const send: Send = { entry, id, awaited, finished: 0, kind, resolve, reject, cancel: undefined };
+    this.#pending.set(entry, send);
+    if (awaited !== route.awaited) this.#examine(send);
+    if (options !== undefined) this.#limit(send, options);
+    this.#strategy = options?.strategy;
+    this.#moveOn();
+    return promise;
+  }
+
+  isReady(): boolean {
+    return false;
+  }
+
+  signals(): readonly Signal[] {
+    return this.#signals;
+  }
+
+  check(): void {
+    this.#exchange.patrol();
+    this.#exchange.region.assertUsable();
+  }
+
+  step(): void {
+    const before = this.#pending.size;
+    const version = this.#exchange.version;
+    if (before <= FEW || version !== this.#version) for (const send of this.#pending.values()) this.#examine(send);
+    else this.#completions.forEachChanged(this.#sender, this.#visit);
+    this.#version = version;
+    if (this.#pending.size !== before) this.#moveOn();
+  }
+
+  fail(error: unknown): void {
+    for (const send of this.#pending.values()) this.#giveUp(send, error);
+  }
+
+  /** Sends whose handlers have finished still resolve. */
+  close(): void {
+    for (const send of this.#pending.values()) this.#examine(send);
+    const closed = "it was closed before this send had settled; the event may still be handled";
+    this.fail(this.#exchange.region.error("CLOSED", closed));
+    this.#watch.stop();
+  }
+
+  #moveOn(): void {
+    if (this.#pending.size === 0) this.#watch.stop();
+    else this.#watch.start(this.#strategy);
+  }
+
+  #claim(): number {
+    const completions = this.#completions;
+    const { region } = this.#exchange;
+    let entry = completions.claim(this.#sender);
+    if (entry !== NO_ENTRY) return entry;
+    this.step();
+    region.participants.reap(SENDER);
+    entry = this.#spares.pop() ?? completions.claim(this.#sender);
+    if (entry !== NO_ENTRY) return entry;
+    const remedy = "await some, use emit(), or create the relay with a larger maxPendingSends";
+    throw region.error("LIMIT", `all ${completions.capacity} places for unsettled sends are taken; ${remedy}`);
+  }
+
+  #release(entry: number): void {
+    if (this.#spares.length < this.#mostSpares) this.#spares.push(entry);
+    else this.#completions.free(entry);
+  }
+
+  #whyFull(): string {
+    const { ringDepth } = this.#exchange.settings;
+    return `a handler's buffer was full (${ringDepth} events, or all that its blocks hold); send more slowly, or raise bufferSize or maxBytes`;
+  }
+
+  /** Stops waiting for `lost`, and fails the message if one of them is more than a tap. */
+  #without(awaited: readonly Target[], lost: Target[], entry: number, id: number, reason: string): Target[] {
+    if (lost.some(({ mode }) => mode === Mode.TRACKED)) this.#completions.fail(entry, id, reason);
+    return awaited.filter((target) => !lost.includes(target));
+  }
+
+  /** Settles the send if every handler has finished or gone. */
+  #examine(send: Send): void {
+    const completions = this.#completions;
+    const { entry, id, awaited } = send;
+    for (; send.finished < awaited.length; send.finished++) {
+      const { row, generation, mode } = awaited[send.finished] as Target;
+      // The generation comes first: a handler that finished and then left has not failed.
+      const isGone = this.#exchange.generationOf(row) !== generation;
+      if (!completions.isWaitingFor(entry, row)) continue;
+      if (!isGone) return;
+      if (mode === Mode.TRACKED) completions.fail(entry, id, GONE);
+    }
+    const failure = completions.failureOf(entry, id);
+    this.#remove(send);
+    if (failure === undefined) send.resolve();
+    else send.reject(this.#failed(send, failure));
+  }
+
+  #failed({ kind, id }: Send, reason: string): Error {
+    const exchange = this.#exchange;
+    const printable = reason.replace(/[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]+/gu, " ");
+    return exchange.region.error(
+      "HANDLER_FAILED",
+      `event ${id} of kind ${quote(exchange.kindId(kind))} failed: ${printable}`,
+    );
+  }
+
+  #remove(send: Send): void {
+    this.#pending.delete(send.entry);
+    this.#release(send.entry);
+    send.cancel?.();
+  }
+
+  #isPending(send: Send): boolean {
+    return this.#pending.get(send.entry) === send;
+  }
+
+  #giveUp(send: Send, reason: unknown): void {
+    if (!this.#isPending(send)) return;
+    // So that a handler that fails from now on knows that nobody hears it.
+    this.#completions.expect(send.entry, 0, []);
+    this.#remove(send);
+    send.reject(reason);
+    if (this.#pending.size === 0) this.#watch.stop();
+  }
+
+  #limit(send: Send, { timeoutMs = Number.POSITIVE_INFINITY, signal }: AsyncWait): void {
+    if (!this.#isPending(send)) return;
+    const abort = (): void => this.#giveUp(send, signal?.reason);
+    const expire = (): void => {
+      this.#watch.check();
+      this.#giveUp(send, timedOut(this.#exchange.region.subject, "an event's handlers", timeoutMs));
+    };
+    const cancelTimer = timeoutMs > 0 && Number.isFinite(timeoutMs) ? after(timeoutMs, expire) : undefined;
+    signal?.addEventListener("abort", abort);
+    send.cancel = () => {
+      cancelTimer?.();
+      signal?.removeEventListener("abort", abort);
+    };
+    if (timeoutMs === 0) expire();
+  }
+}

@@ -1,0 +1,51 @@
+import { show } from "../core/index.ts";
+
+/** Where a tracker reports. */
+export interface Ledger {
+  /** True if the sender will hear of the failure. */
+  report(entry: number, id: number, failure: string | undefined): boolean;
+}
+
+/** Anything that was thrown, as text. */
+export function reasonOf(error: unknown): string {
+  try {
+    if (error instanceof Error) return `${error.name}: ${error.message}`;
+    return typeof error === "string" ? error : (JSON.stringify(error) ?? show(error));
+  } catch {
+    return show(error);
+  }
+}
+
+/** The duty to finish one sent event. The first call counts; later ones do nothing. Neither waits. */
+export class Tracker {
+  readonly #entry: number;
+  readonly #id: number;
+  #ledger: Ledger | undefined;
+
+  /** Trackers come from a subscription. */
+  constructor(ledger: Ledger, entry: number, id: number) {
+    this.#ledger = ledger;
+    this.#entry = entry;
+    this.#id = id;
+  }
+
+  /** `fail`, and whether the sender will hear of it. */
+  static reject(tracker: Tracker, error: unknown): boolean {
+    return tracker.#finish(reasonOf(error));
+  }
+
+  completeOne(): void {
+    this.#finish(undefined);
+  }
+
+  /** The send rejects with HANDLER_FAILED and the text of `error`, once the other handlers have finished. */
+  fail(error: unknown): void {
+    this.#finish(reasonOf(error));
+  }
+
+  #finish(failure: string | undefined): boolean {
+    const ledger = this.#ledger;
+    this.#ledger = undefined;
+    return ledger?.report(this.#entry, this.#id, failure) ?? false;
+  }
+}

@@ -1,0 +1,21 @@
+import { json, relay } from "../../src/index.ts";
+
+export const Order = json("order");
+
+export const opener =
+  (box) =>
+  (options = {}) =>
+    box.own(relay.open("x", { dir: box.dir, bufferSize: 4, ...options }));
+
+export function drained(subscription) {
+  const values = [];
+  for (let value = subscription.tryRecv(); value !== undefined; value = subscription.tryRecv()) values.push(value);
+  return values;
+}
+
+/** Whether a send is still unsettled after this thread's waits have had their turns. */
+export async function isPending(promise) {
+  const marker = Symbol();
+  for (let turn = 0; turn < 4; turn++) await new Promise(setImmediate);
+  return (await Promise.race([promise, marker])) === marker;
+}
