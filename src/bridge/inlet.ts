@@ -1,0 +1,182 @@
+import { crossbar } from "../index.ts";
+import type { Context } from "./context.ts";
+import { type Description, rawDescription, shapeOf, summaryOf } from "./control.ts";
+import { BadFrame, type Message, type Origin, type Presence } from "./frame.ts";
+import type { LocalBus } from "./local-bus.ts";
+import type { TopicStats } from "./report.ts";
+
+interface Registration {
+  readonly publisher: crossbar.Publisher;
+  readonly topic: crossbar.Topic<unknown>;
+  readonly description: Description;
+  readonly shape: string;
+}
+
+/**
+ * Publishes other machines' messages on one topic. It has the topic registered while any of their publishers
+ * is open, and then goes the way that the last of them went, so that ends and losses of publishers look local.
+ */
+export class Inlet {
+  readonly uri: string;
+  readonly stats: TopicStats;
+  /** True while a reliable message waits for room. */
+  isWaiting = false;
+  /** Called before the bridge itself ends the topic here. */
+  onEnd: (() => void) | undefined;
+  readonly #context: Context;
+  readonly #bus: LocalBus;
+  readonly #sources = new Set<string>();
+  #registration: Registration | undefined;
+
+  constructor(context: Context, bus: LocalBus, uri: string) {
+    this.uri = uri;
+    this.stats = context.report.topic(uri);
+    this.#context = context;
+    this.#bus = bus;
+  }
+
+  get isIdle(): boolean {
+    return this.#sources.size === 0 && !this.isWaiting;
+  }
+
+  /** The topic as it is here, registered if need be. Throws BadFrame if that frame does not suit it. */
+  admit(origin: Origin | undefined, reliable: boolean): Description {
+    const known = this.#registration;
+    if (known !== undefined && (origin === undefined || origin.shape === known.shape)) return known.description;
+    this.#bus.refresh();
+    const ours = this.#bus.topics.get(this.uri);
+    const theirs = this.#context.peers.description(this.uri, origin?.shape);
+    if (ours?.local) throw new BadFrame("the topic is local on this machine");
+    if (origin !== undefined && ours !== undefined && shapeOf(ours) !== origin.shape) {
+      const there = theirs === undefined ? "another type or other options" : summaryOf(theirs);
+      const remedy = "use the same type and options on every machine, or another URI";
+      throw new BadFrame(`node "${origin.node}" has ${there}, but this machine has ${summaryOf(ours)}; ${remedy}`);
+    }
+    const description = ours ?? theirs ?? (origin === undefined ? rawDescription(this.uri, reliable) : undefined);
+    if (description === undefined) throw new BadFrame(`node "${origin?.node}" has not described its type`);
+    this.#register(description);
+    return description;
+  }
+
+  /** After `admit`. False if there is no room. */
+  tryPublish(message: Message): boolean {
+    const { publisher, topic } = this.#checked(message);
+    const loan = publisher.tryLoan(topic, message.bytes.length);
+    if (loan !== undefined) this.publish(loan, message);
+    return loan !== undefined;
+  }
+
+  async waitForLoan(message: Message, signal: AbortSignal): Promise<crossbar.Loan> {
+    const { publisher, topic } = this.#checked(message);
+    this.isWaiting = true;
+    try {
+      return await publisher.waitForLoan(topic, message.bytes.length, { signal });
+    } finally {
+      this.isWaiting = false;
+    }
+  }
+
+  publish(loan: crossbar.Loan, { bytes, metadata, digest }: Message): void {
+    try {
+      loan.bytes.set(bytes);
+      if (metadata.length > 0) loan.metadata.set(metadata);
+      if (digest.length > 0) loan.setDigest(digest);
+      loan.publish();
+      this.stats.received++;
+    } finally {
+      loan[Symbol.dispose]();
+    }
+  }
+
+  /** After `admit`, unless it is "close". */
+  setPresence(source: string, presence: Presence): void {
+    if (presence === "open") {
+      this.#sources.add(source);
+      return;
+    }
+    this.#sources.delete(source);
+    if (!this.isIdle || this.#registration === undefined) return;
+    if (presence === "end") {
+      this.onEnd?.();
+      this.#registration.publisher.end(this.#registration.topic);
+    }
+    this.release();
+  }
+
+  /** Closes the sources that `isGone`. */
+  closeSources(isGone: (source: string) => boolean): void {
+    for (const source of this.#sources) if (isGone(source)) this.setPresence(source, "close");
+  }
+
+  release(): void {
+    const registration = this.#registration;
+    if (registration === undefined) return;
+    this.#registration = undefined;
+    registration.publisher.unregister(registration.topic);
+    this.#bus.releasePublisher();
+  }
+
+  #register(description: Description): void {
+    const { storedType, reliable, checksum, checksumSize, metadataSize, timestamps } = description;
+    const options = { reliable, checksum, checksumSize, metadataSize, timestamps, local: false, bridged: true };
+    const publisher = this.#bus.takePublisher();
+    try {
+      const topic = publisher.registerTyped(this.uri, crossbar.codecOf(storedType), options);
+      this.#registration = { publisher, topic, description, shape: shapeOf(description) };
+    } catch (error) {
+      this.#bus.releasePublisher();
+      throw error;
+    }
+  }
+
+  #checked({ bytes, digest }: Message): Registration {
+    const registration = this.#registration as Registration;
+    const { storedType, checksum } = registration.description;
+    if ((storedType.size ?? bytes.length) !== bytes.length) {
+      throw new BadFrame(`it has ${bytes.length} bytes, but the topic's type has ${storedType.size}`);
+    }
+    if (checksum === "custom" && digest.length === 0) throw new BadFrame("it lacks the topic's custom checksum");
+    return registration;
+  }
+}
+
+/** One inlet for each topic that is in use. */
+export class Inlets {
+  readonly #context: Context;
+  readonly #bus: LocalBus;
+  readonly #all = new Map<string, Inlet>();
+  onEnd: (uri: string) => void = () => {};
+
+  constructor(context: Context, bus: LocalBus) {
+    this.#context = context;
+    this.#bus = bus;
+  }
+
+  [Symbol.iterator](): Iterator<Inlet> {
+    return this.#all.values();
+  }
+
+  isWaiting(uri: string): boolean {
+    return this.#all.get(uri)?.isWaiting ?? false;
+  }
+
+  /** Valid until the next wait, unless it has an open source or is itself waiting. */
+  get(uri: string): Inlet {
+    let inlet = this.#all.get(uri);
+    if (inlet === undefined) {
+      inlet = new Inlet(this.#context, this.#bus, uri);
+      inlet.onEnd = () => this.onEnd(uri);
+      this.#all.set(uri, inlet);
+    }
+    return inlet;
+  }
+
+  /** A plain client never says that it has gone. */
+  releaseIdle(): void {
+    for (const inlet of this.#all.values()) {
+      if (!inlet.isIdle) continue;
+      inlet.release();
+      this.#all.delete(inlet.uri);
+    }
+  }
+}

@@ -1,0 +1,111 @@
+import { type Description, type Keeps, shapeOf, type Wants } from "./control.ts";
+import { matches } from "./names.ts";
+
+const MAX_NODES = 4096;
+const MAX_TOPICS = 16384;
+const MAX_SHAPES = 4;
+
+/** Those who get one topic in one way. */
+export interface Audience {
+  readonly nodes: readonly string[];
+  readonly batches: boolean;
+  /** Changes when somebody comes, goes or reconnects. */
+  readonly key: string;
+}
+
+/** Sets a key as the newest, and keeps the map within a size. */
+export function remember<K, V>(map: Map<K, V>, key: K, value: V, limit: number): void {
+  map.delete(key);
+  map.set(key, value);
+  if (map.size > limit) map.delete(map.keys().next().value as K);
+}
+
+/** What the other nodes have said. It outlives connections. */
+export class Peers {
+  /** False until the stored `keeps` messages have been read once; no durable position is given up before. */
+  knowsKeeps = false;
+  readonly #wants = new Map<string, Wants & { heardMs: number; readonly since: number }>();
+  readonly #keeps = new Map<string, Keeps & { readonly since: number }>();
+  readonly #descriptions = new Map<string, Map<string, Description>>();
+  #changes = 0;
+
+  get keptPatterns(): string[] {
+    return [...this.#keeps.values()].flatMap(({ patterns }) => patterns);
+  }
+
+  /** The newest description of each topic that somebody has as reliable. */
+  get reliableTopics(): Description[] {
+    return [...this.#descriptions.values()].flatMap((all) => [...all.values()].findLast((one) => one.reliable) ?? []);
+  }
+
+  isPresent(node: string): boolean {
+    return this.#wants.has(node);
+  }
+
+  /** Says whether that is a new connection, or a change. */
+  setWants(node: string, wants: Wants): "arrived" | "changed" | "same" {
+    const old = this.#wants.get(node);
+    const text = ({ patterns, observes, batches }: Wants): string => JSON.stringify([patterns, observes, batches]);
+    const news = old?.session !== wants.session ? "arrived" : text(old) === text(wants) ? "same" : "changed";
+    const since = old !== undefined && news === "same" ? old.since : ++this.#changes;
+    remember(this.#wants, node, { ...wants, heardMs: performance.now(), since }, MAX_NODES);
+    return news;
+  }
+
+  setKeeps(node: string, keeps: Keeps): void {
+    if (keeps.patterns.length === 0) this.#keeps.delete(node);
+    else this.#keeps.set(node, { ...keeps, since: ++this.#changes });
+  }
+
+  /** Silence counts only from now. */
+  renew(): void {
+    for (const wants of this.#wants.values()) wants.heardMs = performance.now();
+  }
+
+  /** Drops the nodes that have fallen silent. True if there were any. */
+  expire(): boolean {
+    const { size } = this.#wants;
+    const now = performance.now();
+    for (const [node, { heardMs, ttlMs }] of this.#wants) if (now - heardMs >= ttlMs) this.#wants.delete(node);
+    return this.#wants.size < size;
+  }
+
+  describe(description: Description): void {
+    const shapes = this.#descriptions.get(description.uri) ?? new Map<string, Description>();
+    const shape = shapeOf(description);
+    const old = shapes.get(shape);
+    remember(shapes, shape, old?.storedType.layout ? old : description, MAX_SHAPES);
+    remember(this.#descriptions, description.uri, shapes, MAX_TOPICS);
+  }
+
+  /** The one of that shape, or the newest. */
+  description(uri: string, shape?: string): Description | undefined {
+    const shapes = this.#descriptions.get(uri);
+    return shape === undefined ? [...(shapes?.values() ?? [])].at(-1) : shapes?.get(shape);
+  }
+
+  /** Those who get the topic over core NATS. */
+  listeners(uri: string, reliable: boolean): Audience {
+    const listens = ([node, wants]: [string, Wants]): boolean =>
+      reliable
+        ? matches(wants.observes, uri) && !matches(this.#keeps.get(node)?.patterns ?? [], uri)
+        : matches(wants.patterns, uri);
+    return this.#audience([...this.#wants].filter(listens));
+  }
+
+  /** Those who have a place in the topic's stream. */
+  keepers(uri: string): Audience {
+    return this.#audience([...this.#keeps].filter(([, keeps]) => matches(keeps.patterns, uri)));
+  }
+
+  #audience(members: [string, { batches: boolean; since: number }][]): Audience {
+    return {
+      nodes: members.map(([node]) => node),
+      batches: members.every(([, { batches }]) => batches),
+      key: members
+        .map(([node, { since }]) => `${since}:${this.#wants.get(node)?.session}`)
+        .sort()
+        .join(),
+    };
+  }
+}
