@@ -1,4 +1,5 @@
 import { ShmError, show } from "../core/errors.ts";
+import type { StoredType } from "../core/region/kind.ts";
 import { type Codec, isFixed } from "./codec.ts";
 import { define, definitionOf } from "./definition.ts";
 import { idOf } from "./id.ts";
@@ -7,16 +8,7 @@ import { agree, corrupt, parseLayout, record } from "./parse-layout.ts";
 import type { Shape } from "./shape.ts";
 import { bytes, type Encoding, encodingOf, json, text } from "./variable.ts";
 
-/** What a region records of its message type: plain data, under 256 KiB as JSON. */
-export interface StoredType {
-  id: string;
-  /** Present, with `align`, for a type of fixed size. */
-  size?: number;
-  align?: number;
-  /** A `Layout`; absent for a custom type that has none. */
-  layout?: object;
-  encoding?: Encoding;
-}
+export type { StoredType };
 
 export function storeType(codec: Codec<unknown>): StoredType {
   const { id } = codec;

@@ -194,11 +194,13 @@ export async function regionCases(box, path, { full = false } = {}) {
       await hears(closing, stays);
       closing.tell("close");
       await closing.done();
+      const living = () => list("x", { dir: box.dir })[0].participants.filter(({ alive }) => alive).length;
+      const own = living();
       const terminated = box.worker(sendWhenTold, { path });
       await terminated.next();
       await hears(terminated, stays);
       await terminated.kill();
-      await until(() => list("x", { dir: box.dir })[0].participants.filter(({ alive }) => alive).length <= 1);
+      await until(() => living() <= own);
       await hears(sender(), stays);
     });
 

@@ -3,7 +3,7 @@ import { checkValue, label } from "../options.ts";
 import { File } from "../region/file.ts";
 import { hasMagic } from "../region/header.ts";
 import { Image } from "../region/image.ts";
-import { type Inspection, kinds, type ParticipantDetails } from "../region/kind.ts";
+import { type Inspection, kinds, type ParticipantDetails, type StoredType } from "../region/kind.ts";
 import { Flags, Lock, State } from "../region/layout.ts";
 import { matchesPattern } from "../region/names.ts";
 import type { Location } from "../region/options.ts";
@@ -27,7 +27,7 @@ export interface RegionInfo {
   kind: string;
   type?: string;
   /** The type in full, for `restoreType`. */
-  storedType?: { id: string };
+  storedType?: StoredType;
   byteLength: number;
   published: number;
   participants: ParticipantInfo[];

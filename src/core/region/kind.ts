@@ -42,10 +42,19 @@ export interface ParticipantDetails {
   holdingBack?: boolean;
 }
 
+/** A message type as a region keeps it: plain JSON data. Core only carries it; src/schema gives it meaning. */
+export interface StoredType {
+  id: string;
+  size?: number;
+  align?: number;
+  layout?: object;
+  encoding?: "bytes" | "text" | "json";
+}
+
 export interface Inspection {
   readonly published: number;
   readonly type?: string;
-  readonly storedType?: { id: string };
+  readonly storedType?: StoredType;
   /** Geometry and gauges of this kind, as plain data. */
   readonly details?: Readonly<Record<string, string | number | boolean>>;
   participant?(role: string, index: number): ParticipantDetails;
