@@ -6,7 +6,7 @@ import { idOf } from "./id.ts";
 import { checkId, type Layout, opaqueLayout } from "./layout.ts";
 import { agree, corrupt, parseLayout, record } from "./parse-layout.ts";
 import type { Shape } from "./shape.ts";
-import { bytes, type Encoding, encodingOf, json, text } from "./variable.ts";
+import { bytes, encodingOf, json, text } from "./variable.ts";
 
 export type { StoredType };
 
