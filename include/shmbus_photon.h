@@ -294,9 +294,8 @@ SHMB_COLD int shmb_check_call(shmbus_photon *h, int role, size_t size) {
 
 static inline const char *shmbus_code_name(int code) {
   static const char *const names[] = {
-      "OK",     "EMPTY", "FULL",       "TIMEOUT",   "ENDED",         "PUBLISHER_DEAD",
-      "REMOVED", "CLOSED", "NOT_FOUND", "TYPE_MISMATCH", "VERSION_MISMATCH", "IN_USE",
-      "LIMIT",  "PERMISSION", "CORRUPT", "INVALID_ARGUMENT", "SYSTEM"};
+      "OK", "EMPTY", "FULL", "TIMEOUT", "ENDED", "PUBLISHER_DEAD", "REMOVED", "CLOSED", "NOT_FOUND", "TYPE_MISMATCH",
+      "VERSION_MISMATCH", "IN_USE", "LIMIT", "PERMISSION", "CORRUPT", "INVALID_ARGUMENT", "SYSTEM"};
   return code <= SHMBUS_OK && code >= SHMBUS_SYSTEM ? names[-code] : "UNKNOWN";
 }
 
@@ -308,12 +307,14 @@ static inline const char *shmbus_photon_error(const shmbus_photon *h, int code) 
 
 /* ==== Shared words =================================================================================== */
 
-/* Tests define this, to kill or pause the process before each shared write. */
+/* Tests define this, to kill or pause the process before each shared write, and in the middle of a copy. */
 #ifndef SHMBUS_STEP
 #define SHMBUS_STEP() ((void)0)
-#define SHMB_COPY_IN(to, from, size) memcpy(to, from, size)
+#define SHMB_COPY(to, from, size) memcpy(to, from, size)
 #else
-#define SHMB_COPY_IN(to, from, size) (memcpy(to, from, (size) / 2), SHMBUS_STEP(), memcpy(to, from, size))
+#define SHMB_COPY(to, from, size) \
+  (memcpy(to, from, (size) / 2), SHMBUS_STEP(),  \
+   memcpy((to) + (size) / 2, (const char *)(from) + (size) / 2, (size) - (size) / 2))
 #endif
 
 /* Loads and read-modify-writes are sequentially consistent. A store is a release, so a later load may pass it. */
@@ -944,7 +945,10 @@ static inline int shmbus_photon_fd(shmbus_photon *h) {
 static inline uint64_t *shmb_word(shmbus_photon *h, int offset) { return SHMB_U64(h->body + offset); }
 static inline char *shmb_cell(shmbus_photon *h, uint64_t cell) { return h->cells + cell * h->stride; }
 static inline uint64_t *shmb_entry(shmbus_photon *h, uint64_t index) { return SHMB_U64(h->entries) + index; }
-static inline uint64_t shmb_cell_in(shmbus_photon *h, uint64_t entry) { return entry & ((UINT64_C(1) << h->shift) - 1); }
+
+static inline uint64_t shmb_cell_in(shmbus_photon *h, uint64_t entry) {
+  return entry & ((UINT64_C(1) << h->shift) - 1);
+}
 
 static inline uint32_t *shmb_owner(shmbus_photon *h, uint64_t cell) {
   return SHMB_U32(shmb_cell(h, cell) + SHMB_CELL_OWNER);
@@ -1208,7 +1212,8 @@ static inline int shmb_try_join(shmbus_photon *h, const char *type_id) {
   if (fstat(h->file, &found) < 0 || !shmb_same_file(&found, &h->stat)) return SHMB_AGAIN;
   if ((result = shmb_take_gate(h, SHMB_GATE_MS)) < 0) return result;
   if (!shmb_has_name(h)) result = SHMB_AGAIN;
-  else if (!shmb_lock(h, SHMB_LOCK_USERS, F_RDLCK) || !(h->options.observer || shmb_lock(h, SHMB_LOCK_ANCHORS, F_RDLCK)))
+  else if (!shmb_lock(h, SHMB_LOCK_USERS, F_RDLCK) ||
+           !(h->options.observer || shmb_lock(h, SHMB_LOCK_ANCHORS, F_RDLCK)))
     result = shmb_fail(h, SHMBUS_IN_USE, "another program has locked its file; end that program");
   shmb_lock(h, SHMB_LOCK_GATE, F_UNLCK);
   return result;
@@ -1424,7 +1429,7 @@ SHMB_HOT int shmb_put_stamped(shmbus_photon *h, const void *value, size_t size) 
   char *cell = shmb_cell(h, h->index);
   SHMB_STORE(SHMB_U64(cell), 2 * position + 1);
   SHMB_FENCE(RELEASE); /* a reader that copies any new byte sees the odd stamp after its acquire fence */
-  SHMB_COPY_IN(cell + SHMB_CELL_VALUE, value, size);
+  SHMB_COPY(cell + SHMB_CELL_VALUE, value, size);
   SHMB_STORE(SHMB_U64(cell), 2 * position + 2); /* pairs with the reader's first load of the stamp */
   SHMB_STORE(shmb_word(h, SHMB_BODY_HEAD), position + 1);
   shmb_advance(h);
@@ -1459,7 +1464,7 @@ SHMB_COLD bool shmb_find_cell(shmbus_photon *h) {
 SHMB_COLD int shmb_put_cell(shmbus_photon *h, const void *value, size_t size) {
   if (!h->own_cell && !shmb_find_cell(h)) return shmb_corrupt(h, "none of its cells is free");
   uint64_t cell = h->own_cell - 1, *head = shmb_word(h, SHMB_BODY_HEAD);
-  SHMB_COPY_IN(shmb_cell(h, cell) + SHMB_CELL_VALUE, value, size);
+  SHMB_COPY(shmb_cell(h, cell) + SHMB_CELL_VALUE, value, size);
   for (int attempts = 0; attempts < SHMB_MAX_COMMITS; attempts++) {
     /* The head is read before the join count: a joiner that this step misses reads a head at least as high. */
     uint64_t position = SHMB_LOAD(head), index = position % h->capacity, lap = position / h->capacity + 1;
@@ -1494,7 +1499,8 @@ SHMB_COLD int shmb_attempt_put(shmbus_photon *h, void *value, size_t size) { ret
 
 static inline int shmbus_photon_try_publish(shmbus_photon *h, const void *value, size_t size) {
   int result = shmb_put(h, value, size);
-  return result == SHMBUS_FULL && h->has_bell ? shmb_rearm(h, shmb_attempt_put, (void *)(uintptr_t)value, size) : result;
+  if (result != SHMBUS_FULL || !h->has_bell) return result;
+  return shmb_rearm(h, shmb_attempt_put, (void *)(uintptr_t)value, size);
 }
 
 static inline int shmbus_photon_publish(shmbus_photon *h, const void *value, size_t size, int timeout_ms) {
@@ -1566,7 +1572,7 @@ SHMB_HOT int shmb_get_step(shmbus_photon *h, void *value, size_t size) {
     if (shmb_cell_in(h, seen) >= h->cell_count) return shmb_corrupt(h, "an entry points outside its cells");
     cell = shmb_cell(h, shmb_cell_in(h, seen));
   }
-  memcpy(copy, cell + SHMB_CELL_VALUE, size);
+  SHMB_COPY(copy, cell + SHMB_CELL_VALUE, size);
   SHMB_FENCE(ACQUIRE); /* pairs with the writer's release fence */
   if (SHMB_UNLIKELY(__atomic_load_n(word, __ATOMIC_RELAXED) != seen)) return SHMB_LAPPED;
   memcpy(value, copy, size);
@@ -1613,7 +1619,7 @@ SHMB_COLD int shmb_explain_nothing(shmbus_photon *h) {
     return shmb_corrupt(h, "its head does not fit its cells");
   if (h->removed && head == h->position) return shmb_removed(h);
   if (h->options.fail_on_publisher_loss && shmb_is_orphaned(h))
-    return shmb_fail(h, SHMBUS_PUBLISHER_DEAD, "its last publisher went without an end; start another and receive again");
+    return shmb_fail(h, SHMBUS_PUBLISHER_DEAD, "its last publisher went without an end; start another");
   return SHMBUS_EMPTY;
 }
 

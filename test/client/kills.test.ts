@@ -110,6 +110,23 @@ test("a C subscriber is paused at each step of joining, and once counted misses 
   });
 });
 
+test("a C reader that is overtaken in mid-copy hands over nothing torn", async () => {
+  for (const multiProducer of [false, true]) {
+    const channel = create({ bounded: false, multiProducer });
+    const publisher = channel.publisher();
+    const reader = await joinAs(box, "subscriber");
+    publisher.publish(message(1, 0));
+    await reader.ok(`trap 1 ${constants.signals.SIGSTOP}`);
+    const received = reader.ok("receive try 1 0");
+    await until(() => reader.isStopped);
+    for (let n = 1; n < 10; n++) publisher.publish(message(1, n));
+    reader.resume();
+    expect(await received).toMatchObject({ n: 6, lagged: 6 });
+    await reader.quit();
+    expectNoLeak(channel);
+  }
+});
+
 test("a C repairer and last user is killed at each step", async () => {
   await atEachStepOfC(box, "SIGKILL", [opening("publisher"), "close"], async ({ start }) => {
     const options = { multiProducer: true, maxPublishers: 1, maxSubscribers: 1 };

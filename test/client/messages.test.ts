@@ -207,6 +207,26 @@ describe("waking, with the periodic checks off", () => {
     expect((await echoed).done).toBe(rounds);
   });
 
+  test.skipIf(process.platform !== "linux")(
+    "a busy C publisher stops fencing until a sleeper comes (Linux)",
+    async () => {
+      box.own(photon.channel("feed", Message, { dir: box.dir, multiProducer: true }));
+      const isRelaxed = () => {
+        const { bytes, offsets } = regionFile(box);
+        return (bytes.readUInt32LE(offsets.body + Body.published) & 4) !== 0;
+      };
+      await (await joinAs(box, "publisher", { alwaysFence: true })).ok("send try 0 0 3000 0");
+      expect(isRelaxed()).toBe(false);
+      const writer = await joinAs(box, "publisher");
+      await writer.ok("send try 1 0 3000 0");
+      expect(isRelaxed()).toBe(true);
+      const received = (await joinAs(box, "subscriber", { noChecks: true })).ok("receive wait 1 -1");
+      await until(() => !isRelaxed());
+      await writer.ok("send try 1 3000 1 0");
+      expect((await received).n).toBe(3000);
+    },
+  );
+
   test("a descriptor is readable exactly while there may be something", async () => {
     const publisher = box.own(photon.channel("feed", Message, { dir: box.dir })).publisher();
     const peer = await joinAs(box, "subscriber", { noChecks: true });

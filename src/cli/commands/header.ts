@@ -1,4 +1,4 @@
-import { type Fixed, restoreType } from "../../index.ts";
+import { type Fixed, type Layout, restoreType, type StoredType } from "../../index.ts";
 import { identifier } from "../c-header/names.ts";
 import { renderHeader } from "../c-header/render.ts";
 import { find, targetOf, targetOptions } from "../channels/find.ts";
@@ -22,10 +22,11 @@ export default {
     const valid = identifier(prefix, "channel");
     if (prefix !== valid) throw new UsageError(`--prefix ${quote(prefix)} cannot start a C name; try ${quote(valid)}`);
     const { name, kind, storedType } = find(target).region;
-    if (storedType?.size === undefined) {
+    const stored: StoredType | undefined = storedType;
+    if (stored?.size === undefined) {
       throw new Failure(`the ${kind} channel ${quote(name)} has no single type of fixed size, so it has no C struct`);
     }
-    const { id, layout } = restoreType(storedType) as Fixed<unknown>;
-    await print(renderHeader(name, id, layout, prefix));
+    const { id, layout } = restoreType(stored) as Fixed<unknown>;
+    await print(renderHeader(name, id, layout as Layout, prefix));
   },
 } satisfies Command;
