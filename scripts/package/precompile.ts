@@ -88,7 +88,8 @@ async function writePart(root: string, outdir: string, part: string, files: stri
   const mapFile = Bun.file(join(outdir, `${part}.cjs.map`));
   const map: { sources: string[] } = await mapFile.json();
   const sources = map.sources.map((path) => join("../..", relative(root, resolve(outdir, path))));
-  await mapFile.write(JSON.stringify({ ...map, sources }));
+  // Files and lines are enough for a stack trace, and the plain modules can be read.
+  await mapFile.write(JSON.stringify({ ...map, sources, sourcesContent: sources.map(() => "") }));
 }
 
 export async function precompile(root: string, outdir: string, modules: string[], stamp: string): Promise<void> {

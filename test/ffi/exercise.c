@@ -11,6 +11,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/prctl.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -66,7 +67,7 @@ static void check_two_processes(int32_t fd) {
   CHECK(make_fifo_("bell") == 0);
   struct pollfd bell = {.fd = open_("bell", 1), .events = POLLIN};
   pid_t child = fork();
-  if (child == 0) alarm(60);
+  if (child == 0) prctl(PR_SET_PDEATHSIG, SIGKILL);
   if (child == 0) CHECK(lock_(open_("region", 1), 3, 2) == 1);
   for (int i = 0; i < 100000; i++) add32_(count, 1);
   if (child == 0) {
@@ -75,7 +76,7 @@ static void check_two_processes(int32_t fd) {
     pause();
   }
   while (load32_(count) < 200000) sched_yield();
-  CHECK(is_locked_(fd, 3) == 1 && lock_(fd, 3, 1) == 0 && poll_(&bell, 1, 20) == 0);
+  CHECK(is_locked_(fd, 3) == 2 && lock_(fd, 3, 1) == 0 && poll_(&bell, 1, 20) == 0);
   futex_wake_(word);
   CHECK(poll_(&bell, 1, 30000) == 1);
   drain_(bell.fd);

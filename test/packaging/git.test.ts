@@ -2,6 +2,7 @@ import { beforeAll, describe, expect, test } from "bun:test";
 import { chmodSync, readdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
+import * as bridge from "../../src/bridge/index.ts";
 import * as shmbus from "../../src/index.ts";
 import { BUN, sandbox } from "../support/sandbox.ts";
 import {
@@ -91,7 +92,10 @@ describe.skipIf(EMULATED || !Bun.which("git"))("a git install (needs git; not un
   test.skipIf(!Bun.which("node"))(
     "tells Node.js that it needs Bun, whichever names it imports (needs node)",
     async () => {
-      await Bun.write(join(project, "node.mjs"), `import { ${Object.keys(shmbus).join(", ")} } from "shmbus";`);
+      await Bun.write(
+        join(project, "node.mjs"),
+        `import { ${Object.keys(shmbus)} } from "shmbus"; import { ${Object.keys(bridge)} } from "shmbus/bridge";`,
+      );
       const code = 'await import("./node.mjs").catch((error) => console.log(error.name, error.code, error.message))';
       expect(await run(["node", "--input-type=module", "-e", code], project)).toMatch(
         /^ShmError UNSUPPORTED .*needs Bun/,
