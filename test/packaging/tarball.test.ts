@@ -116,7 +116,7 @@ describe.skipIf(EMULATED)("the tarball (not under an emulator)", () => {
       export const closed: Promise<void> = (await bridge({ servers: "localhost", region: "bus" })).closed;
       // @ts-expect-error: a region is needed
       bridge({ servers: "localhost" });`,
-      { types: [join(ROOT, "node_modules/bun-types")] },
+      { types: ["node"] },
     );
   });
 
