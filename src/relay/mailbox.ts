@@ -1,11 +1,11 @@
-import { c, type Signal, type Slot, WAITER, type WaitedSource, within } from "../core/index.ts";
+import { type Signal, type Slot, WAITER, type WaitedSource, within } from "../core/index.ts";
 import type { Sample } from "../crossbar/sample.ts";
 import type { Stream } from "../crossbar/stream.ts";
 import type { Subscriber } from "../crossbar/subscriber.ts";
-import type { Codec } from "../schema/index.ts";
 import type { Exchange, Target } from "./exchange.ts";
 import { Envelope, LISTENER, Mode, NO_ENTRY } from "./layout.ts";
 import { type Ledger, Tracker } from "./tracker.ts";
+import { type Form, Wire } from "./wire.ts";
 
 /** Where a subscription's events come from. `isReady` leaves the end of the relay to the caller. */
 export interface Supply<T> extends WaitedSource {
@@ -26,24 +26,23 @@ export class Mailbox<T> implements Supply<T>, Ledger {
   id: number | undefined;
   tracker: Tracker | undefined;
   readonly #exchange: Exchange;
-  readonly #codec: Codec<T>;
+  readonly #form: Form<T>;
   readonly #slot: Slot;
   readonly #target: Target;
   readonly #stream: Stream;
   readonly #source: WaitedSource;
-  readonly #envelope = new DataView(new ArrayBuffer(Envelope.bytes));
-  readonly #envelopeBytes = new Uint8Array(this.#envelope.buffer);
+  readonly #wire = new Wire();
   #sample: Sample | undefined;
   /** Trackers that have not reported. The row stays for them, even once it is closed. */
   #unfinished = 0;
   #closed = false;
 
-  constructor(exchange: Exchange, subscriber: Subscriber, codec: Codec<T>, mode: number) {
+  constructor(exchange: Exchange, subscriber: Subscriber, form: Form<T>, mode: number) {
     const { participants } = exchange.region;
-    const kind = exchange.enterKind(codec.id);
+    const kind = exchange.enterKind(form.codec.id);
     const generation = exchange.nextId();
     this.#exchange = exchange;
-    this.#codec = codec;
+    this.#form = form;
     this.#slot = participants.join(LISTENER, { limitOption: "maxSubscribers" });
     this.#target = { row: this.#slot.index, generation, kind, mode };
     try {
@@ -71,11 +70,11 @@ export class Mailbox<T> implements Supply<T>, Ledger {
   }
 
   advance(): boolean {
-    const envelope = this.#envelope;
+    const envelope = this.#wire.view;
     const { region, completions } = this.#exchange;
     for (let sample = this.#stream.tryRecv(); sample !== undefined; sample = this.#stream.tryRecv()) {
       const { bytes } = sample;
-      if (bytes.length >= Envelope.bytes) c.copy(this.#envelopeBytes, bytes, Envelope.bytes);
+      this.#wire.load(bytes);
       const entry = envelope.getInt32(Envelope.entry, true);
       if (bytes.length < Envelope.bytes || entry < NO_ENTRY || entry >= completions.capacity) {
         sample.release();
@@ -99,7 +98,7 @@ export class Mailbox<T> implements Supply<T>, Ledger {
   decode(): T {
     const sample = this.#sample as Sample;
     try {
-      return this.#codec.decode(sample.bytes.subarray(Envelope.bytes));
+      return this.#wire.decode(this.#form, sample.bytes);
     } catch (error) {
       throw within(this.#exchange.region.subject, error);
     } finally {

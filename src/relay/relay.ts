@@ -1,12 +1,4 @@
-import {
-  type AsyncWait,
-  callback,
-  checkAsyncWait,
-  checkValue,
-  fairly,
-  type Handle,
-  handleOf,
-} from "../core/index.ts";
+import { type AsyncWait, callback, checkAsyncWait, checkValue, fairly, type Handle, handleOf } from "../core/index.ts";
 import { Subscriber } from "../crossbar/subscriber.ts";
 import type { Codec } from "../schema/index.ts";
 import { checkCodec } from "../schema/internal.ts";
@@ -17,6 +9,7 @@ import { Mode, NO_ENTRY } from "./layout.ts";
 import { Mailbox, type Supply } from "./mailbox.ts";
 import { Sends } from "./sends.ts";
 import { type Callback, Handler, Subscription } from "./subscription.ts";
+import { type Form, formOf } from "./wire.ts";
 
 /** A handle on a relay. An event's kind is its codec's id. Closing it closes its subscriptions and handlers. */
 export class Relay implements Handle {
@@ -25,7 +18,7 @@ export class Relay implements Handle {
   readonly #exchange: Exchange;
   readonly #courier: Courier;
   readonly #subscriber: Subscriber;
-  readonly #checked = new WeakSet<object>();
+  readonly #forms = new WeakMap<object, Form<unknown>>();
   #sends: Sends | undefined;
 
   /** Use `relay.open()`. */
@@ -99,15 +92,19 @@ export class Relay implements Handle {
     this.close();
   }
 
-  #check(kind: Codec<unknown>): void {
-    if (this.#checked.has(kind)) return;
-    checkCodec(kind, `${this.#exchange.region.subject}: the kind`);
-    this.#checked.add(kind);
+  #formOf<T>(kind: Codec<T>): Form<T> {
+    let form = this.#forms.get(kind);
+    if (form === undefined) {
+      checkCodec(kind, `${this.#exchange.region.subject}: the kind`);
+      form = formOf<unknown>(kind);
+      this.#forms.set(kind, form);
+    }
+    return form as Form<T>;
   }
 
   #prepare<T>(kind: Codec<T>, value: T): Route {
-    this.#check(kind);
-    if (kind.id !== Dropped.id) return this.#courier.prepare(kind, value);
+    const form = this.#formOf(kind);
+    if (kind.id !== Dropped.id) return this.#courier.prepare(form, value);
     throw this.#exchange.region.error(
       "INVALID_ARGUMENT",
       "only the relay itself reports Dropped; use a kind of your own",
@@ -119,10 +116,10 @@ export class Relay implements Handle {
   }
 
   #supply<T>(kind: Codec<T>, mode: number): Supply<T> {
-    this.#check(kind);
+    const form = this.#formOf(kind);
     this.#exchange.assertOpen();
     if (kind.id === Dropped.id) return new Losses(this.#exchange) as Supply<unknown> as Supply<T>;
-    return new Mailbox(this.#exchange, this.#subscriber, kind, mode);
+    return new Mailbox(this.#exchange, this.#subscriber, form, mode);
   }
 
   #install<T>(kind: Codec<T>, mode: number, call: Callback<T>, onError?: (error: unknown) => void): Handle {

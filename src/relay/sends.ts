@@ -1,6 +1,16 @@
-import { type AsyncWait, quote, type Signal, type Source, timedOut } from "../core/index.ts";
-import { after } from "../core/wait/line.ts";
-import { Watch, type Watched } from "../core/wait/watch.ts";
+import {
+  type AsyncWait,
+  after,
+  fairly,
+  quote,
+  type Signal,
+  type Source,
+  timedOut,
+  Watch,
+  type Watched,
+} from "../core/index.ts";
+import { spin } from "../core/wait/block.ts";
+import { Patience } from "../core/wait/patience.ts";
 import type { Completions } from "./completions.ts";
 import type { Courier, Route } from "./courier.ts";
 import type { Exchange, Target } from "./exchange.ts";
@@ -38,6 +48,7 @@ export class Sends implements Source, Watched {
   readonly #mostSpares: number;
   #strategy: AsyncWait["strategy"];
   #version = -1;
+  readonly #lingering = new Patience();
   readonly #visit = (entry: number): void => {
     const send = this.#pending.get(entry);
     if (send !== undefined) this.#examine(send);
@@ -76,10 +87,15 @@ export class Sends implements Source, Watched {
       );
       awaited = this.#without(awaited, gone, entry, id, GONE);
     }
+    if (awaited.length === 0 || this.#lingers(entry, awaited, options)) {
+      const failure = this.#completions.failureOf(entry, id);
+      this.#release(entry);
+      if (failure === undefined) return fairly(undefined);
+      return fairly(this.#failed(kind, id, failure)).then((error) => Promise.reject(error));
+    }
     const { promise, resolve, reject } = Promise.withResolvers<void>();
     const send: Send = { entry, id, awaited, finished: 0, kind, resolve, reject, cancel: undefined };
     this.#pending.set(entry, send);
-    if (awaited !== route.awaited) this.#examine(send);
     if (options !== undefined) this.#limit(send, options);
     this.#strategy = options?.strategy;
     this.#moveOn();
@@ -118,6 +134,21 @@ export class Sends implements Source, Watched {
     const closed = "it was closed before this send had settled; the event may still be handled";
     this.fail(this.#exchange.region.error("CLOSED", closed));
     this.#watch.stop();
+  }
+
+  /** While busy handlers keep finishing within microseconds, waiting right here beats a turn of the event loop. */
+  #lingers(entry: number, awaited: readonly Target[], options: AsyncWait | undefined): boolean {
+    if (this.#pending.size > 0 || options?.strategy === "sleep" || options?.timeoutMs === 0) return false;
+    let finished = 0;
+    const attempt = (): true | undefined => {
+      for (; finished < awaited.length; finished++) {
+        if (this.#completions.isWaitingFor(entry, (awaited[finished] as Target).row)) return undefined;
+      }
+      return true;
+    };
+    const isDone = this.#lingering.pollMs > 0 && (spin(attempt) ?? spin(attempt) ?? false);
+    this.#lingering.record(isDone ? 0 : Number.POSITIVE_INFINITY);
+    return isDone;
   }
 
   #moveOn(): void {
@@ -169,10 +200,10 @@ export class Sends implements Source, Watched {
     const failure = completions.failureOf(entry, id);
     this.#remove(send);
     if (failure === undefined) send.resolve();
-    else send.reject(this.#failed(send, failure));
+    else send.reject(this.#failed(send.kind, id, failure));
   }
 
-  #failed({ kind, id }: Send, reason: string): Error {
+  #failed(kind: number, id: number, reason: string): Error {
     const exchange = this.#exchange;
     const printable = reason.replace(/[\p{Cc}\p{Cf}\p{Zl}\p{Zp}]+/gu, " ");
     return exchange.region.error(
@@ -201,7 +232,6 @@ export class Sends implements Source, Watched {
   }
 
   #limit(send: Send, { timeoutMs = Number.POSITIVE_INFINITY, signal }: AsyncWait): void {
-    if (!this.#isPending(send)) return;
     const abort = (): void => this.#giveUp(send, signal?.reason);
     const expire = (): void => {
       this.#watch.check();

@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { statSync } from "node:fs";
-import { bytes, f64, json, relay, select, struct, text } from "../../src/index.ts";
+import { bytes, f64, json, relay, select, string, struct, text } from "../../src/index.ts";
 import { Entry, geometryOf, Row, Word } from "../../src/relay/layout.ts";
 import { settingsFor } from "../../src/relay/options.ts";
 import { setWord } from "../notify/words.ts";
@@ -39,6 +39,34 @@ test("events of any size arrive whole", () => {
     handle.emit(bytes, value);
     expect(Buffer.from(subscription.tryRecv()).equals(value)).toBe(true);
   }
+});
+
+test("JSON and structs arrive whole on both sides of the size that is kept in memory", () => {
+  const handle = open();
+  const Large = struct({ name: string(2000) });
+  const [orders, large] = [handle.subscribe(Order), handle.subscribe(Large)];
+  for (const length of [0, 332, 333, 334, 335, 1002, 1003, 5000]) {
+    for (const character of ["x", "€", "\ufffd", "\ud800"]) {
+      handle.emit(Order, character.repeat(length));
+      expect(orders.tryRecv()).toBe(character.repeat(length));
+    }
+  }
+  handle.emit(Large, { name: "tea" });
+  expect(large.tryRecv()).toEqual({ name: "tea" });
+  handle.emit({ id: "order", encode: () => Uint8Array.of(34, 255, 34), decode: () => 0 }, 0);
+  throwsCode(() => orders.tryRecv(), "CORRUPT", /not UTF-8/);
+});
+
+test("a loop of sends that fail at once lets timers run", async () => {
+  const handle = open({ bufferSize: 1 });
+  handle.subscribeTracked(Order);
+  handle.emit(Order, 1);
+  let rang = false;
+  setTimeout(() => (rang = true));
+  for (const end = performance.now() + 10_000; !rang && performance.now() < end; ) {
+    await handle.send(Order, 2).catch(() => {});
+  }
+  expect(rang).toBe(true);
 });
 
 test("send settles only when every sink, tap and tracked subscription has finished", async () => {
