@@ -8,6 +8,8 @@ import { inFolder, interleave } from "./support/solo.ts";
 
 const MIB = 2 ** 20;
 const FRAME = 6 * MIB;
+/** Rounds enough for the JavaScript heap to have made its first lap, whose page faults happen only once. */
+const WARM_UP = 120;
 
 export const roundTrip = (stage: Stage) => ({
   floor: floorRoundTrip(stage),
@@ -95,7 +97,7 @@ function residentMiB(): number {
 
 export const benchmarks: Benchmarks = {
   async "crossbar/round-trip"() {
-    const { floor, small, large } = await duel(import.meta.path, roundTrip, { rounds: 80, warmUp: 30 });
+    const { floor, small, large } = await duel(import.meta.path, roundTrip, { rounds: 80, warmUp: WARM_UP });
     return [
       withinFloor("crossbar round trip, spinning", small.ns, floor.ns, 3, 200),
       atMost("crossbar round trip of 1 MiB", large.ns, "64 bytes", small.ns, 1.2),
@@ -103,7 +105,7 @@ export const benchmarks: Benchmarks = {
   },
   async "crossbar/iceoryx"() {
     const measure = "crossbar round trip, beside iceoryx";
-    const outcome = await withIceoryx((args) => duel(import.meta.path, besideIceoryx, { args, warmUp: 30 }));
+    const outcome = await withIceoryx((args) => duel(import.meta.path, besideIceoryx, { args, warmUp: WARM_UP }));
     if (typeof outcome === "string") return [{ measure, ours: `skipped: ${outcome}` }];
     return [faster(measure, outcome.ours.ns, "iceoryx in C++", outcome.iceoryx.ns, 2, time)];
   },

@@ -176,11 +176,10 @@ export class Feed<T> {
   private acceptPlain(block: number): Sample<T> {
     const { source } = this;
     const port = this.port;
-    const segment = source.pool.segmentOf(block);
-    if (port.length > segment.blockSize) return this.accept(block);
+    if (port.length > source.pool.segmentOf(block).blockSize) return this.accept(block);
     this.tally.received++;
     source.holds.active++;
-    return new Sample(source, segment.views, block, port.length, port.position, port.flags);
+    return new Sample(source, block, port.length, port.position, port.flags);
   }
 
   private accept(block: number): Sample<T> {

@@ -2,38 +2,34 @@ import { checkValue, integer, type Rule, within } from "../core/index.ts";
 import type { Access } from "../schema/internal.ts";
 import { commitPinned } from "./pinned.ts";
 import type { Segment } from "./segment.ts";
-import { type Bytes, detach } from "./views.ts";
+import { type Bytes, emptyViewsOf } from "./views.ts";
 import type { Writer } from "./writer.ts";
 
 /** In place of a loan slot: the block is the topic's pinned one. */
 export const PINNED = -2;
+/** In place of a length. */
+const ENDED = -1;
 export const sizeRule: Rule = integer(0, Number.MAX_SAFE_INTEGER);
 const bytesRule: Rule = { expected: "a Uint8Array", accepts: (value) => value instanceof Uint8Array };
 
 /** A block to fill in place. Disposed unpublished, it goes back to the pool. Any use after publish or cancel is RELEASED. */
 export class Loan implements Disposable {
-  // One is made for each message, so its members are declared and assigned only once.
+  // One is made for each message. Six members, declared and assigned once, make it one cache line.
   declare private readonly writer: Writer;
-  declare private readonly segment: Segment;
   declare private readonly block: number;
   declare private readonly slot: number;
   /** How many bytes `bytes` shows. */
   declare private readonly size: number;
-  declare private checked: Bytes[] | undefined;
   declare private length: number;
-  declare private open: boolean;
   declare private hasDigest: boolean;
 
   /** Use `publisher.loan()`. */
   constructor(writer: Writer, block: number, slot: number, size: number, length: number) {
     this.writer = writer;
-    this.segment = writer.pool.segmentOf(block);
     this.block = block;
     this.slot = slot;
     this.size = size;
     this.length = length;
-    this.checked = undefined;
-    this.open = true;
     this.hasDigest = false;
   }
 
@@ -90,10 +86,10 @@ export class Loan implements Disposable {
 
   /** Never waits, and cannot fail for want of room. Returns the ordinal, which counts from 1 per topic. */
   publish(): number {
-    const { writer } = this;
-    if (!this.open || !writer.isPlain || this.slot === PINNED) return this.publishWithChecks();
-    this.open = false;
-    return writer.commit(this.block, this.slot, this.length, 0);
+    const { writer, length } = this;
+    if (length === ENDED || !writer.isPlain || this.slot === PINNED) return this.publishWithChecks();
+    this.length = ENDED;
+    return writer.commit(this.block, this.slot, length, 0);
   }
 
   cancel(): void {
@@ -104,11 +100,15 @@ export class Loan implements Disposable {
   }
 
   [Symbol.dispose](): void {
-    if (this.open && !this.writer.author.closed) this.cancel();
+    if (this.length !== ENDED && !this.writer.author.closed) this.cancel();
   }
 
   protected assertOpen(): void {
-    if (!this.open || this.writer.author.closed) this.refuse();
+    if (this.length === ENDED || this.writer.author.closed) this.refuse();
+  }
+
+  private get segment(): Segment {
+    return this.writer.pool.segmentOf(this.block);
   }
 
   private publishWithChecks(): number {
@@ -130,20 +130,19 @@ export class Loan implements Disposable {
   }
 
   private refuse(): never {
-    const end = this.open ? "ended with its publisher" : "was published or cancelled";
+    const end = this.length !== ENDED ? "ended with its publisher" : "was published or cancelled";
     throw this.writer.error("RELEASED", `this loan ${end}; take a new one`);
   }
 
   private view(offset: number, length: number): Bytes {
     const { views } = this.segment;
     if (!this.writer.checksViews) return views.bytes(this.block, offset, length);
-    this.checked ??= [];
-    return views.separate(this.block, offset, length, this.checked);
+    return views.separate(this.block, offset, length, this);
   }
 
   private end(): void {
-    this.open = false;
-    if (this.checked !== undefined) detach(this.checked);
+    this.length = ENDED;
+    if (this.writer.checksViews) emptyViewsOf(this);
   }
 
   private sign(): void {

@@ -1,11 +1,13 @@
 import { c, ShmError, within } from "../core/index.ts";
 import { Block, Mark } from "./layout.ts";
 import type { Source } from "./source.ts";
-import { type Bytes, detach, type Views } from "./views.ts";
+import { type Bytes, emptyViewsOf, type Views } from "./views.ts";
 
 /** Marks of a sample's own, beside those of its block. */
 export const BAD_CHECKSUM = 2048;
 export const IS_PINNED = 1024;
+/** In place of any marks. */
+const RELEASED = -1;
 
 /** Holds nothing. */
 export interface WeakSample<T> {
@@ -15,27 +17,21 @@ export interface WeakSample<T> {
 
 /** One message, in place. The library leaves it unchanged for as long as it is held. Reading it after release is RELEASED. */
 export class Sample<T = Bytes> implements Disposable {
-  // One is made for each message, so its members are declared and assigned only once.
+  // One is made for each message. Six members, declared and assigned once, make it one cache line.
   declare private readonly source: Source<T>;
-  declare private readonly views: Views;
   declare private readonly block: number;
   declare private readonly length: number;
   declare private readonly number: number;
-  declare private readonly marks: number;
-  declare private checked: Bytes[] | undefined;
-  declare private held: boolean;
+  declare private marks: number;
   declare private decoded: T | undefined;
 
   /** Samples come from a stream. */
-  constructor(source: Source<T>, views: Views, block: number, length: number, ordinal: number, marks: number) {
+  constructor(source: Source<T>, block: number, length: number, ordinal: number, marks: number) {
     this.source = source;
-    this.views = views;
     this.block = block;
     this.length = length;
     this.number = ordinal;
     this.marks = marks;
-    this.checked = undefined;
-    this.held = true;
     this.decoded = undefined;
   }
 
@@ -109,7 +105,7 @@ export class Sample<T = Bytes> implements Disposable {
   retain(): Sample<T> {
     this.assertHeld();
     this.source.holds.count(this.block, true);
-    return new Sample(this.source, this.views, this.block, this.length, this.number, this.marks);
+    return new Sample(this.source, this.block, this.length, this.number, this.marks);
   }
 
   weak(): WeakSample<T> {
@@ -120,9 +116,9 @@ export class Sample<T = Bytes> implements Disposable {
 
   /** Releasing twice is harmless. */
   release(): void {
-    if (!this.held) return;
-    this.held = false;
-    if (this.checked !== undefined) detach(this.checked);
+    if (this.marks === RELEASED) return;
+    this.marks = RELEASED;
+    if (this.source.checksViews) emptyViewsOf(this);
     this.source.release(this.block);
   }
 
@@ -130,12 +126,16 @@ export class Sample<T = Bytes> implements Disposable {
     this.release();
   }
 
+  private get views(): Views {
+    return this.source.viewsOf(this.block);
+  }
+
   private assertHeld(): void {
-    if (!this.held || this.source.holds.closed) this.refuse();
+    if (this.marks === RELEASED || this.source.holds.closed) this.refuse();
   }
 
   private refuse(): never {
-    const end = this.held ? "ended with its stream" : "was released";
+    const end = this.marks !== RELEASED ? "ended with its stream" : "was released";
     throw new ShmError("RELEASED", `${this.source.subject}: this sample ${end}; use retain() or value to keep one`);
   }
 
@@ -151,8 +151,7 @@ export class Sample<T = Bytes> implements Disposable {
 
   private view(offset: number, length: number): Bytes {
     if (!this.source.checksViews) return this.views.bytes(this.block, offset, length);
-    this.checked ??= [];
-    return this.views.separate(this.block, offset, length, this.checked);
+    return this.views.separate(this.block, offset, length, this);
   }
 
   private decode(): T {

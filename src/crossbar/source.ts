@@ -11,7 +11,7 @@ import { pinnedVersion } from "./pinned.ts";
 import type { Pool } from "./pool.ts";
 import { BAD_CHECKSUM, IS_PINNED, Sample, timeAt } from "./sample.ts";
 import type { TopicRecord } from "./topic-record.ts";
-import { checksViews } from "./views.ts";
+import { checksViews, type Views } from "./views.ts";
 
 /** What the topics of one stream share. */
 export interface Audience<T> {
@@ -38,10 +38,10 @@ export class Source<T> {
   readonly checksViews = checksViews();
   /** On a durable stream: the position of each received message that is still held, by block. */
   readonly unreleased: Map<number, number> | undefined;
-  readonly #audience: Audience<T>;
-  readonly #digester: Digester | undefined;
-  readonly #readOnly: boolean;
-  #probe: Port | undefined;
+  private readonly audience: Audience<T>;
+  private readonly digester: Digester | undefined;
+  private readonly readOnly: boolean;
+  private probe: Port | undefined;
 
   constructor(audience: Audience<T>, topic: TopicRecord) {
     const { hub, holds, codec, options } = audience;
@@ -53,27 +53,32 @@ export class Source<T> {
     this.codec = codec;
     this.access = isFixed(codec) ? accessOf(codec) : undefined;
     this.unreleased = options.durable === undefined ? undefined : new Map();
-    this.#audience = audience;
+    this.audience = audience;
     const wanted = options.checksum ?? true;
     const algorithm = wanted === true ? checksum === "crc32" && crc32 : checksum !== "none" && wanted;
-    this.#digester = algorithm ? new Digester(algorithm, checksumSize) : undefined;
-    this.#readOnly = options.readOnly ?? false;
-    this.isPlain = topic.extraBytes === 0 && !this.#readOnly && this.unreleased === undefined;
+    this.digester = algorithm ? new Digester(algorithm, checksumSize) : undefined;
+    this.readOnly = options.readOnly ?? false;
+    this.isPlain = topic.extraBytes === 0 && !this.readOnly && this.unreleased === undefined;
   }
 
   /** Makes the sample of a block whose bit is set. If that throws, the hold is let go. */
   sample(block: number, length: number, ordinal: number, marks: number): Sample<T> {
     const segment = this.pool.segmentOf(block);
     this.holds.count(block, (marks & Mark.HELD_BEFORE) !== 0);
-    if (this.#digester === undefined && !this.#readOnly && length <= segment.capacity(this.topic.extraBytes)) {
-      return new Sample(this, segment.views, block, length, ordinal, marks);
+    if (this.digester === undefined && !this.readOnly && length <= segment.capacity(this.topic.extraBytes)) {
+      return new Sample(this, block, length, ordinal, marks);
     }
     try {
-      return this.#checkedSample(block, length, ordinal, marks);
+      return this.checkedSample(block, length, ordinal, marks);
     } catch (error) {
       this.release(block);
       throw error;
     }
+  }
+
+  viewsOf(block: number): Views {
+    const segment = this.pool.segmentOf(block);
+    return this.readOnly ? segment.readOnlyViews : segment.views;
   }
 
   release(block: number): void {
@@ -84,21 +89,21 @@ export class Source<T> {
   /** Undoes a hold that found its entry changed, or maps the block that it could not reach. */
   recover(port: Port, result: number): void {
     if (result === UNMAPPED) this.pool.locate(port.block);
-    if (result === MISSED && !(port.flags & Mark.HELD_BEFORE)) this.pool.release(port.block, this.#audience.index);
+    if (result === MISSED && !(port.flags & Mark.HELD_BEFORE)) this.pool.release(port.block, this.audience.index);
   }
 
   /** The message at that position, unless it has left the history. */
   holdAt(position: number): Sample<T> | undefined {
-    const { hub, index } = this.#audience;
+    const { hub, index } = this.audience;
     if (this.holds.closed) return undefined;
-    this.#probe ??= new Port(this.pool.table, this.topic, { who: index });
-    const port = this.#probe;
+    this.probe ??= new Port(this.pool.table, this.topic, { who: index });
+    const port = this.probe;
     for (let races = 0; races < MAX_RACES; races++) {
       port.seek(position);
       port.allow(position + 1, hub.tables.checked(this.topic.end.state, "end-of-stream word"));
       if (!this.topic.isCurrent) break;
       const block = c.crossbarHold(port.address);
-      if (block >= 0) return this.#withinLimit(this.sample(block, port.length, position + 1, port.flags));
+      if (block >= 0) return this.withinLimit(this.sample(block, port.length, position + 1, port.flags));
       if (block !== STOPPED && block !== MISSED && block !== UNMAPPED) break;
       this.recover(port, block);
     }
@@ -108,25 +113,25 @@ export class Source<T> {
   /** The pinned block, unless it no longer has that version. */
   holdPinned(version: number): Sample<T> | undefined {
     if (this.holds.closed) return undefined;
-    const { hub } = this.#audience;
+    const { hub } = this.audience;
     const block = this.topic.pinnedBlock;
     // Looked at first, so that a vain attempt never makes the writer's loan fail.
     if (pinnedVersion(hub, this.topic, block) !== version) return undefined;
     const heldBefore = this.holds.mark(block);
     if (pinnedVersion(hub, this.topic, block) !== version) {
-      if (!heldBefore) this.pool.release(block, this.#audience.index);
+      if (!heldBefore) this.pool.release(block, this.audience.index);
       return undefined;
     }
     const header = this.pool.headerOf(block);
     const length = c.load32(header + Block.length) >>> 0;
     const marks = (c.load32(header + Block.flags) & Mark.BRIDGED) | IS_PINNED;
-    return this.#withinLimit(this.sample(block, length, version, marks | (heldBefore ? Mark.HELD_BEFORE : 0)));
+    return this.withinLimit(this.sample(block, length, version, marks | (heldBefore ? Mark.HELD_BEFORE : 0)));
   }
 
   /** The newest message in `[from, to)` that the stream would deliver and that is stamped no later than `limit`. */
   newest(from: number, to: number, limit?: bigint): { position: number; time: bigint } | undefined {
     const { topic } = this;
-    const hidden = this.#audience.options.passActivation ? 0 : Mark.ACTIVATION;
+    const hidden = this.audience.options.passActivation ? 0 : Mark.ACTIVATION;
     for (let position = to - 1; position >= Math.max(from, to - topic.depth, 0); position--) {
       const block = topic.blockAt(position);
       if (block === NO_BLOCK) continue;
@@ -138,31 +143,31 @@ export class Source<T> {
     return undefined;
   }
 
-  #withinLimit(sample: Sample<T>): Sample<T> {
+  private withinLimit(sample: Sample<T>): Sample<T> {
     if (this.holds.active <= this.holds.limit) return sample;
     sample.release();
     throw this.holds.refusal();
   }
 
-  #checkedSample(block: number, length: number, ordinal: number, marks: number): Sample<T> {
+  private checkedSample(block: number, length: number, ordinal: number, marks: number): Sample<T> {
     const segment = this.pool.segmentOf(block);
     const { extraBytes, description } = this.topic;
     if (length > segment.capacity(extraBytes)) {
-      throw this.#audience.hub.tables.corrupt(`a message has ${length} bytes in a block of ${segment.blockSize}`);
+      throw this.audience.hub.tables.corrupt(`a message has ${length} bytes in a block of ${segment.blockSize}`);
     }
-    const views = this.#readOnly ? segment.readOnlyViews : segment.views;
+    const views = this.viewsOf(block);
     const isIntact =
-      this.#digester === undefined ||
+      this.digester === undefined ||
       (marks & Mark.ACTIVATION) !== 0 ||
-      this.#digester.verifies(
+      this.digester.verifies(
         views.bytes(block, segment.room - extraBytes, description.metadataSize),
         views.payload(block, length),
         views.bytes(block, segment.room - description.checksumSize, description.checksumSize),
       );
-    if (!isIntact && !this.#audience.options.passChecksumErrors) {
+    if (!isIntact && !this.audience.options.passChecksumErrors) {
       const remedy = "look for a write after publish(), or subscribe with passChecksumErrors";
       throw new ShmError("CHECKSUM", `${this.subject}: message ${ordinal} fails its checksum and is passed; ${remedy}`);
     }
-    return new Sample(this, views, block, length, ordinal, isIntact ? marks : marks | BAD_CHECKSUM);
+    return new Sample(this, block, length, ordinal, isIntact ? marks : marks | BAD_CHECKSUM);
   }
 }

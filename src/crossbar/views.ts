@@ -7,13 +7,15 @@ export type Bytes = Uint8Array<ArrayBuffer>;
 const CHUNK_BYTES = 2 ** 24;
 const CACHED_VIEWS = 1024;
 
-/** With SHMBUS_CHECK=1, a loan or sample keeps a list of its views, to empty them when it ends. */
+/** With SHMBUS_CHECK=1, each view of a loan or sample has a buffer of its own, and is emptied when that ends. */
 export function checksViews(): boolean {
   return process.env.SHMBUS_CHECK === "1";
 }
 
-export function detach(views: readonly Bytes[]): void {
-  for (const { buffer } of views) if (buffer.byteLength > 0) buffer.transfer(0);
+const checked = new WeakMap<object, Bytes[]>();
+
+export function emptyViewsOf(owner: object): void {
+  for (const { buffer } of checked.get(owner) ?? []) if (buffer.byteLength > 0) buffer.transfer(0);
 }
 
 /** Makes views of one segment's blocks. Offsets count from a block's payload, and the caller has checked them. */
@@ -60,11 +62,11 @@ export class Views {
     return new Uint8Array(buffer, this.offsetOf(block) + offset, length);
   }
 
-  /** A view with a buffer of its own, which is added to `checked`. */
-  separate(block: number, offset: number, length: number, checked: Bytes[]): Bytes {
+  /** A view with a buffer of its own, for `emptyViewsOf(owner)`. */
+  separate(block: number, offset: number, length: number, owner: object): Bytes {
     const at = this.start + (block & INDEX_MASK) * this.stride + this.headerBytes + offset;
     const view = length === 0 ? new Uint8Array(0) : new Uint8Array(this.mapping.buffer(at, length));
-    checked.push(view);
+    if (!checked.get(owner)?.push(view)) checked.set(owner, [view]);
     return view;
   }
 
