@@ -119,7 +119,7 @@ export const benchmarks: Benchmarks = {
     return [faster("crossbar reliable stream of 64 bytes", ours.ns, "Bun.spawn IPC", ipc.ns, 8)];
   },
   async "crossbar/frames"() {
-    const { touched, small, filled, large } = await duel(import.meta.path, frames, { rounds: 30, warmUp: 20 });
+    const { touched, small, filled, large } = await duel(import.meta.path, frames, { rounds: 30, warmUp: 60 });
     const {
       target: _,
       met: __,

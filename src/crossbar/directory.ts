@@ -3,7 +3,7 @@ import { Cursor, c, Mapping, quote, roundUp, STREAM_END_BYTES } from "../core/in
 import type { StoredType } from "../schema/internal.ts";
 import { type Description, describe, traitMismatch, typeMismatch } from "./description.ts";
 import { append } from "./growth.ts";
-import type { Hub } from "./hub.ts";
+import { type Hub, isPassive } from "./hub.ts";
 import {
   Body,
   Entry,
@@ -20,11 +20,12 @@ import { isWildcard, matches } from "./tables.ts";
 import { TopicRecord } from "./topic-record.ts";
 
 /** No publisher has it, and no stream does but wildcards that have finished all of it. */
-function isIdle(hub: Hub, topic: TopicRecord): boolean {
+function isIdle(hub: Hub, topic: TopicRecord, ignoresObservers = false): boolean {
   const { tables } = hub;
   if (tables.hasPublisher(topic)) return false;
-  return tables.subscribers.usedSlots().every(({ index }) => {
-    if (!topic.isReadBy(index)) return true;
+  return tables.subscribers.usedSlots().every((slot) => {
+    const { index } = slot;
+    if (!topic.isReadBy(index) || (ignoresObservers && isPassive(slot))) return true;
     const isFinished = hub.lane(topic.index).cursors.position(index) >= topic.head;
     return isFinished && isWildcard(tables.subscription(index)?.pattern ?? "*");
   });
@@ -143,7 +144,8 @@ export function openTopic(
     let topic = known ?? create(() => findPlace(hub, uri));
     const mismatch = known && (typeMismatch(known.description, type) ?? traitMismatch(known.description, options));
     if (mismatch !== undefined) {
-      const isAbandoned = topic.generation <= hub.abandonedUpTo && isIdle(hub, topic);
+      hub.reap();
+      const isAbandoned = topic.generation <= hub.abandonedUpTo && isIdle(hub, topic, true);
       if (!isAbandoned) throw region.error(mismatch.code, mismatch.message);
       topic = create(() => topic.index);
     }

@@ -11,7 +11,7 @@ const CANDIDATES = 16;
 /** How far past a topic's tail to look, over messages that are held or of another size. */
 const LOOK_AHEAD = 32;
 const MAX_OWN_TURNS = 64;
-const MIN_OWN_HISTORY = 4;
+const MIN_OWN_HISTORY = 2;
 /** Nothing is evicted before its block is needed unless this many later messages are retained. */
 const KEPT_AHEAD = 16;
 const MAX_RACES = 64;

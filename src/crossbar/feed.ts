@@ -23,7 +23,7 @@ export class Feed<T> {
   readonly topic: TopicRecord;
   readonly source: Source<T>;
   readonly lane: Lane;
-  /** Whether `next` has met the end of the stream. */
+  /** Whether `next` has met the end of the stream, or found its topic replaced. */
   isStopped = false;
   private readonly hub: Hub;
   private readonly port: Port;
@@ -54,7 +54,8 @@ export class Feed<T> {
     this.isDurable = options.durable !== undefined;
     this.hidden = options.passActivation ? 0 : Mark.ACTIVATION;
     this.endsSeen = canEnd ? c.load32(this.cursor + Cursor.endsSeen) : undefined;
-    this.committed = hub.tables.checked(this.lane.cursors.position(index), "stored position");
+    // A topic that came later is read from its start, whatever a last step on its predecessor left in the cursor.
+    this.committed = isNew || this.isDurable ? hub.tables.checked(this.lane.cursors.position(index), "position") : 0;
     if (isNew && this.holdsBack) this.graceUpTo = this.committed + 1;
     const cursor = this.isDurable ? undefined : this.cursor + Cursor.position;
     this.port = new Port(hub.pool.table, topic, {

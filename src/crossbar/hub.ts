@@ -6,9 +6,11 @@ import {
   type Departure,
   defineKind,
   type Engine,
+  Flags,
   openRegion,
   type Region,
   type Signal,
+  type Slot,
   Waiter,
 } from "../core/index.ts";
 import { Body, geometryOf, PUBLISHER, PublisherCell, StreamCell, StreamRow, SUBSCRIBER, TopicField } from "./layout.ts";
@@ -24,6 +26,11 @@ export interface Lane {
   readonly cursors: Cursors;
 }
 
+/** An observer with no durable position. */
+export function isPassive(slot: Slot): boolean {
+  return (slot.flags & Flags.OBSERVER) !== 0 && slot.naming === 0;
+}
+
 /** One handle's view of a bus, and the repair of its participants. */
 export class Hub implements Engine {
   readonly region: Region<Settings, Hub>;
@@ -31,7 +38,7 @@ export class Hub implements Engine {
   readonly pool: Pool;
   readonly changed: Signal;
   readonly any: Signal;
-  /** Topics up to this generation were left by a crash that nobody survived. */
+  /** Topics up to this generation are here only because of a crash that nobody survived, or of observers. */
   readonly abandonedUpTo: number;
   readonly #lanes: Lane[] = [];
 
@@ -42,8 +49,9 @@ export class Hub implements Engine {
     this.changed = region.signal(Body.changed);
     this.any = region.signal(Body.any);
     const { publishers, subscribers } = this.tables;
-    const crashed = publishers.anyActive() && !publishers.anyAlive() && !subscribers.anyAlive();
-    this.abandonedUpTo = crashed && !region.image.description.persist ? c.load32(region.body + Body.lastId) : 0;
+    const wasLeft = publishers.anyActive() || subscribers.anyAlive();
+    const isAbandoned = wasLeft && !publishers.anyAlive() && !subscribers.anyAlive((slot) => !isPassive(slot));
+    this.abandonedUpTo = isAbandoned && !region.image.description.persist ? c.load32(region.body + Body.lastId) : 0;
   }
 
   lane(topic: number): Lane {

@@ -165,7 +165,7 @@ export class Reader<T> implements WaitedSource {
   /** Throws CLOSED, and follows the topics that have come since the last call. */
   refresh(): void {
     if (this.holds.closed) throw new ShmError("CLOSED", `${this.subject}: this stream is closed; subscribe again`);
-    const mayGain = this.wildcard || (this.feeds.length === 0 && this.refusals.length === 0);
+    const mayGain = this.wildcard || (!this.feeds[0]?.topic.isCurrent && this.refusals.length === 0 && !this.ended);
     if (!mayGain || this.version === this.hub.tables.version) return;
     this.follow(false);
     // A waiter may already have chosen this signal to sleep on, in place of the topic's.
@@ -270,9 +270,14 @@ export class Reader<T> implements WaitedSource {
     }
   }
 
-  private foundNothing(): undefined {
+  private foundNothing(): Sample<T> | undefined {
     if (this.holds.closed) this.refresh();
-    if (this.ended || (!this.wildcard && this.feeds[0]?.isStopped)) this.end();
+    const stopped = !this.wildcard && this.feeds[0]?.isStopped ? this.feeds[0] : undefined;
+    if (this.ended || stopped?.topic.isCurrent) this.end();
+    if (stopped !== undefined) {
+      this.refresh();
+      if (this.feeds[0] !== stopped) return this.take();
+    }
     if (this.pace.isDueNow()) {
       this.check();
       for (const feed of this.feeds) feed.checkHead();

@@ -249,6 +249,19 @@ test("a subscriber that only observes does not keep the region from being replac
   throwsCode(() => idle.subscribe("t"), "REMOVED");
 });
 
+test("observers go on with a topic that comes back with another type", async () => {
+  const first = scene(box);
+  const watcher = box.own(crossbar.Subscriber.connect("x", { dir: box.dir }));
+  const streams = ["t", "t", "*"].map((uri) => watcher.subscribe(uri, { reliable: false }));
+  for (const n of [1, 2, 3]) first.pub.publish(first.pub.register("t"), filled(n));
+  expect(streams.map(drained)).toEqual(streams.map(() => [1, 2, 3]));
+  const waiting = streams[1].recv({ strategy: "sleep" });
+  first.bus.close();
+  const { pub } = scene(box);
+  expect(pub.publish(pub.registerTyped("t", text), "aa")).toBe(1);
+  expect([streams[0].tryRecv(), await waiting, streams[2].tryRecv()].map(byteOf)).toEqual([97, 97, 97]);
+});
+
 test("a silent publisher is stale until its next loan or heartbeat", async () => {
   const { pub, sub } = scene(box, { staleTimeoutMs: 300 });
   const topic = pub.register("t");
