@@ -109,17 +109,6 @@ describe.skipIf(EMULATED)("the tarball (not under an emulator)", () => {
     await run([...BUN, join(ROOT, "node_modules/typescript/bin/tsc")], project);
   }
 
-  // The NATS client's own declarations do not pass exactOptionalPropertyTypes.
-  test("its bridge type-checks in a strict project", async () => {
-    await typeCheck(
-      `import { bridge } from "shmbus/bridge";
-      export const closed: Promise<void> = (await bridge({ servers: "localhost", region: "bus" })).closed;
-      // @ts-expect-error: a region is needed
-      bridge({ servers: "localhost" });`,
-      { types: ["node"] },
-    );
-  });
-
   test("type-checks in the strictest project, without Bun's types", async () => {
     await typeCheck(
       `import { f64, type Infer, photon, ShmError, struct, u64 } from "shmbus";
@@ -131,6 +120,18 @@ describe.skipIf(EMULATED)("the tarball (not under an emulator)", () => {
       // @ts-expect-error: there is no such code
       new ShmError("NONSENSE", "");`,
       { exactOptionalPropertyTypes: true, noUncheckedIndexedAccess: true, types: [] },
+    );
+  });
+
+  // The NATS client's own declarations do not pass exactOptionalPropertyTypes.
+  test("its bridge type-checks in a strict project", async () => {
+    await run([...BUN, "add", "--prefer-offline", `bun-types@${manifest.devDependencies["bun-types"]}`], project);
+    await typeCheck(
+      `import { bridge } from "shmbus/bridge";
+      export const closed: Promise<void> = (await bridge({ servers: "localhost", region: "bus" })).closed;
+      // @ts-expect-error: a region is needed
+      bridge({ servers: "localhost" });`,
+      { types: ["bun-types"] },
     );
   });
 
