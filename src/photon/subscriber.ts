@@ -36,6 +36,7 @@ export class Subscriber<T> extends BaseReceiver<T> {
   readonly #ring: Ring;
   readonly #reader: Reader;
   readonly #part = { close: () => this.close(), removed: () => this.#reader.port.stop() };
+  #bytes: Uint8Array<ArrayBuffer> | undefined;
   #piece: { readonly address: number; readonly view: DataView } | undefined;
 
   /** Use `channel.subscribe()` or one of its relatives. */
@@ -93,6 +94,16 @@ export class Subscriber<T> extends BaseReceiver<T> {
       throw within(this.subject, error);
     }
     return true;
+  }
+
+  /** The message undecoded, in private memory that the next receive call overwrites. Never waits. */
+  tryRecvBytes(): Uint8Array<ArrayBuffer> | undefined {
+    if (!this.next()) return undefined;
+    const { size } = this.#ring.config.type;
+    // Not the port's own scratch: transferring that buffer would free the port under the fused steps.
+    if (this.#bytes?.length !== size) this.#bytes = new Uint8Array(size);
+    c.copy(this.#bytes, this.#reader.port.scratch, size);
+    return this.#bytes;
   }
 
   /** Up to `max` of the messages that are waiting. Never waits; stops before a gap, so that onLag comes in its place. */

@@ -218,6 +218,13 @@ test("each member of a group sees every message, even when another throws", () =
   expect(seen).toEqual([1, -1, 2, -2, 3, -3]);
 });
 
+test("tryRecvBytes gives the encoded value, also after its buffer was transferred", () => {
+  const { pub, sub } = pair();
+  pub.publishBatch([1, 258]);
+  expect(new Uint8Array(sub.tryRecvBytes().buffer.transfer())).toEqual(Uint8Array.of(1, 0, 0, 0));
+  expect([sub.tryRecvBytes(), sub.tryRecvBytes()]).toEqual([Uint8Array.of(2, 1, 0, 0), undefined]);
+});
+
 test("scalars have no draft and no target", () => {
   const { pub, sub } = pair();
   throwsCode(() => pub.publishWith(() => {}), "INVALID_ARGUMENT");

@@ -1,0 +1,267 @@
+// One lane of self-checking traffic for each kind of channel. A message is (id, n): its writer's id, and that
+// writer's count from 1.
+//
+//   open(dir)                the handle
+//   writer(handle, id)       (n) => how many messages from n on were accepted; it may wait or be async
+//   reader(handle, checker)  { poll(): how many it took, waitable }; `checker.isMain` for the reader that outlasts the rest
+import { array, crossbar, f64, notify, photon, pipe, records, relay, rings, struct, tism } from "../../src/index.ts";
+
+const Message = struct({ id: f64, n: f64, sum: f64 });
+const sumOf = (id, n) => id * 1e10 - n;
+const message = (id, n) => ({ id, n, sum: sumOf(id, n) });
+const BURST = 256;
+
+function take(checker, { id, n, sum }) {
+  if (sum !== sumOf(id, n)) throw new Error(`torn: ${id}, ${n}, ${sum}`);
+  checker.take(id, n);
+}
+
+const frameSize = (n, largest) => 16 + (n % 97 === 0 ? (n * 7919) % largest : n % 200);
+
+function fill(bytes, id, n) {
+  bytes.fill(id + n);
+  const view = new DataView(bytes.buffer, bytes.byteOffset);
+  view.setFloat64(0, id);
+  view.setFloat64(8, n);
+  return bytes;
+}
+
+function readFrame(bytes, largest) {
+  const view = new DataView(bytes.buffer, bytes.byteOffset);
+  const [id, n] = [view.getFloat64(0), view.getFloat64(8)];
+  let whole = bytes.length === frameSize(n, largest);
+  for (let at = bytes.length - 1; at >= 16; at -= 61) whole &&= bytes[at] === (id + n) % 256;
+  if (!whole) throw new Error(`torn: ${id}, ${n}, ${bytes.length} bytes`);
+  return [id, n];
+}
+
+/** A poll that calls `one` until it gives false. */
+const repeating = (one) => () => {
+  let count = 0;
+  while (count < BURST && one()) count++;
+  return count;
+};
+
+const receiveOptions = (checker, durable) => ({
+  onLag: (lost) => checker.lost(lost),
+  ...(checker.isMain ? { durable } : { from: ["next", "oldest", "latest"][checker.id % 3] }),
+});
+
+const photonLane = (name, options, durable?) => ({
+  lossless: options.bounded,
+  writers: options.multiProducer ? 3 : 1,
+  durable,
+  open: (dir) => photon.channel(name, Message, { dir, ...options }),
+  writer(channel, id) {
+    const publisher = channel.publisher();
+    const batch = Array.from({ length: options.capacity > 1000 ? BURST : 5 }, () => message(id, 0));
+    return (n) => {
+      for (let index = 0; index < batch.length; index++) {
+        batch[index].n = n + index;
+        batch[index].sum = sumOf(id, n + index);
+      }
+      return publisher.publishBatch(batch) || (publisher.sendSync(batch[0]) ?? 1);
+    };
+  },
+  reader(channel, checker) {
+    const subscriber = channel.subscribe(receiveOptions(checker, durable));
+    const value = message(0.5, 0.5);
+    return {
+      waitable: subscriber,
+      poll: repeating(() => subscriber.tryRecvInto(value) && (take(checker, value) ?? true)),
+    };
+  },
+});
+
+const crossbarLane = (name, reliable, durable?) => ({
+  lossless: reliable,
+  writers: reliable ? 3 : 1,
+  durable,
+  open: (dir) => crossbar.bus(name, { dir, blockSize: 1024, blockCount: 96, ringDepth: 32, maxTopics: 4 }),
+  prepare: (bus) => bus.publisher().register("t", { reliable, checksum: true }),
+  writer(bus, id) {
+    const publisher = bus.publisher();
+    const topic = publisher.register("t");
+    return (n) => {
+      const loan = publisher.waitForLoanSync(topic, frameSize(n, 30_000));
+      fill(loan.bytes, id, n);
+      loan.publish();
+      return 1;
+    };
+  },
+  reader(bus, checker) {
+    const stream = bus
+      .subscriber()
+      .subscribe(checker.id % 2 && !checker.isMain ? "*" : "t", receiveOptions(checker, durable));
+    let held;
+    const one = () => {
+      const sample = stream.tryRecv();
+      if (sample === undefined) return false;
+      checker.take(...readFrame(sample.bytes, 30_000));
+      // A reader that will be killed keeps one sample, which must not change meanwhile.
+      if (held !== undefined) readFrame(held.bytes, 30_000);
+      if (!checker.isMain && held === undefined) held = sample;
+      else sample.release();
+      return true;
+    };
+    return { waitable: stream, poll: repeating(one) };
+  },
+});
+
+const Wide = array(f64, 512);
+
+export const lanes = {
+  photon: photonLane("photon", { bounded: true, capacity: 262_144 }),
+  "photon-lossy": photonLane("photon-lossy", { bounded: false, capacity: 61 }),
+  "photon-multi": photonLane("photon-multi", { bounded: true, multiProducer: true, capacity: 61 }),
+  "photon-multi-lossy": photonLane("photon-multi-lossy", { bounded: false, multiProducer: true, capacity: 61 }),
+  "photon-durable": photonLane("photon-durable", { bounded: true, capacity: 512 }, "d"),
+  crossbar: crossbarLane("crossbar", true),
+  "crossbar-lossy": crossbarLane("crossbar-lossy", false),
+  "crossbar-durable": crossbarLane("crossbar-durable", true, "d"),
+
+  tism: {
+    writers: 1,
+    skips: true,
+    open: (dir) => ({ dir, close() {} }),
+    prepare: ({ dir }) => tism.create("tism", Wide, new Array(512).fill(0), { dir, persist: true }).close(),
+    writer({ dir }, id) {
+      const cell = tism.create("tism", Wide, new Array(512).fill(0), { dir, persist: true });
+      return (n) => {
+        using guard = cell.writeLock();
+        new Float64Array(guard.bytes.buffer, guard.bytes.byteOffset, 512).fill(id * 1e10 + n);
+        return 1;
+      };
+    },
+    reader({ dir }, checker) {
+      const cell = tism.open("tism", Wide, { dir });
+      const one = () => {
+        const value = cell.readChange();
+        if (value?.some((word) => word !== value[0])) throw new Error("torn");
+        if (value?.[0] > 0) checker.take(Math.floor(value[0] / 1e10), value[0] % 1e10);
+        return value !== undefined;
+      };
+      return { waitable: cell, poll: repeating(one) };
+    },
+  },
+
+  pipe: {
+    lossless: true,
+    writers: 3,
+    open: (dir) => pipe.channel("pipe", 65536, { dir }),
+    writer(channel, id) {
+      const writer = id % 4 === 0 ? channel.weakWriter() : channel.strongWriter();
+      return (n) => {
+        using room = n % 2 === 0 ? writer.reserve(frameSize(n, 30_000)) : undefined;
+        const bytes = fill(room?.bytes ?? new Uint8Array(frameSize(n, 30_000)), id, n);
+        return room === undefined ? Number(writer.writeSync(bytes)) : (room.commit() ?? 1);
+      };
+    },
+    reader(channel, checker) {
+      const reader = checker.isMain || checker.id % 2 ? channel.strongReader() : channel.weakReader();
+      const one = () => {
+        try {
+          const frame = reader.tryReadFrame();
+          return frame !== undefined && (checker.take(...readFrame(frame.bytes, 30_000)) ?? true);
+        } catch (error) {
+          if (error.code !== "LAGGED" || checker.isMain || checker.id % 2) throw error;
+          return checker.lost(error.lostFrames, true) ?? true;
+        }
+      };
+      return { waitable: reader, poll: repeating(one) };
+    },
+  },
+
+  records: {
+    lossless: true,
+    writers: 3,
+    open: (dir) => records.create("records", Message, 2048, { dir }),
+    prepare: (stream) => stream.source(),
+    writer(stream, id) {
+      const source = stream.source();
+      return (n) =>
+        source.pushBatch(Array.from({ length: 50 }, (_, index) => message(id, n + index))) ||
+        (source.pushSync(message(id, n)) ?? 1);
+    },
+    reader(stream, checker) {
+      const subscription = stream.sink.subscribe();
+      const poll = () => {
+        const { length = 0, columns } = subscription.poll() ?? {};
+        for (let row = 0; row < length; row++)
+          take(checker, { id: columns.id[row], n: columns.n[row], sum: columns.sum[row] });
+        return length;
+      };
+      return { waitable: subscription, poll };
+    },
+  },
+
+  spms: {
+    writers: 1,
+    open: (dir) => new rings.SpmsRing("spms", Message, 4096, { dir }),
+    writer: (ring, id) => (n) => ring.publish(message(id, n)) ?? 1,
+    reader(ring, checker) {
+      const token = ring.subscribe();
+      const one = () => {
+        const before = token.lost;
+        const value = ring.readNext(token);
+        checker.lost(token.lost - before);
+        return value !== undefined && (take(checker, value) ?? true);
+      };
+      return { poll: repeating(one) };
+    },
+  },
+
+  multicast: {
+    lossless: true,
+    writers: 1,
+    readers: 0,
+    open: (dir) => new rings.MulticastBuffer("multicast", Message, 4096, 1, { dir }),
+    writer: (buffer, id) => (n) => Number(buffer.tryPublish(message(id, n))),
+    reader: (buffer, checker) => ({
+      poll: repeating((value = buffer.consume(0)) => value !== undefined && (take(checker, value) ?? true)),
+    }),
+  },
+
+  hub: {
+    lossless: true,
+    writers: 3,
+    readers: 0,
+    open: (dir) => new notify.NotificationHub("hub", 8, 1024, { dir }),
+    writer(hub, id) {
+      const { sourceId } = hub.registerSource();
+      return (n) => Number(hub.notifySource(sourceId, { rowCount: id, batchOffset: n, timestamp: sumOf(id, n) }));
+    },
+    reader: (hub, checker) => ({
+      waitable: hub,
+      poll: () => hub.drain((note) => take(checker, { id: note.rowCount, n: note.batchOffset, sum: note.timestamp })),
+    }),
+  },
+
+  // No data: the soak's last act is one notifyOne, which must reach the one waiter that is left.
+  notify: {
+    writers: 2,
+    skips: true,
+    open: (dir) => new notify.Notify("notify", { dir }),
+    writer: (bell) => (n) => (n % 50 === 0 ? bell.notifyWaiters() : n % 2 ? bell.notifyOne() : bell.notifyLast()) ?? 1,
+    reader: (bell, checker) => ({
+      poll: () => 0,
+      waitable: { ready: async () => (await bell.notified()) ?? checker.woken() },
+    }),
+  },
+
+  relay: {
+    lossless: true,
+    writers: 2,
+    open: (dir) => relay.open("relay", { dir, bufferSize: 256 }),
+    writer: (events, id) => async (n) => {
+      await events.send(Message, message(id, n)).catch((error) => {
+        if (error.code !== "HANDLER_FAILED") throw error;
+      });
+      return 1;
+    },
+    reader(events, checker) {
+      events.sink(Message, (value) => checker.fatally(() => take(checker, value)));
+      return { poll: () => 0, waitable: { ready: () => new Promise(() => {}) } };
+    },
+  },
+};
