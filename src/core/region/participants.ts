@@ -84,6 +84,12 @@ export class Participants {
     for (const slot of this.#held) this.leave(slot);
   }
 
+  /** Makes a participant an observer, as if it had joined as one. */
+  observe(slot: Slot): void {
+    c.or32(slot.record + Participant.flags, Flags.OBSERVER);
+    this.#unanchorIfObserving();
+  }
+
   /** Repairs the role's dead participants, at one system call for each active one. Returns how many. */
   reap(roleName: string, where?: (slot: Slot) => boolean): number {
     const role = this.role(roleName);
