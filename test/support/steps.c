@@ -6,7 +6,11 @@
 
 static _Thread_local int32_t counted_kinds, taken, trap_at, trap_signal;
 
+/* Set while scheduler.c decides when this thread runs. */
+INTERNAL _Thread_local void (*shmbus_step_hook)(int kind);
+
 void shmbus_step(int kind) {
+  if (shmbus_step_hook) shmbus_step_hook(kind);
   if (!(kind & counted_kinds) || ++taken != trap_at) return;
   int saved = errno;
   /* Sent to this thread, so that it takes no further step while the signal is on its way. */

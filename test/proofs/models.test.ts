@@ -1,0 +1,77 @@
+// Searches every state of the Promela models in models/, and of each with one safeguard taken out.
+import { describe, expect, test } from "bun:test";
+import { join } from "node:path";
+import { LONG, sandbox } from "../support/sandbox.ts";
+import { CC, execute, PATIENCE_MS, succeed, workFolders } from "./support.ts";
+
+const box = sandbox();
+const folderWith = workFolders();
+
+/** `line` is a model's name, then its macros. Large searches repay an optimised build. */
+async function search(line: string, optimise: string): Promise<string> {
+  const [model, ...macros] = line.split(" ");
+  const folder = join(folderWith("models"), "models");
+  await succeed(box, folder, ["spin", ...macros.map((macro) => `-D${macro}`), "-a", `${model}.pml`]);
+  await succeed(box, folder, [CC, "-w", optimise, "-DSAFETY", "-DNOFAIR", "-DMEMLIM=6000", "-o", "pan", "pan.c"]);
+  return (await execute(box, folder, ["./pan", "-n", "-m100000", LONG ? "-w26" : "-w21"])).output;
+}
+
+const small = ["wake", "wake FIRST=BELLS", "join MESSAGES=4", "ring DEATHS=0", "ring BOUNDED FIRST=2", "holders"];
+const large = [
+  "wake COMMITS=2",
+  "wake FIRST=BELLS COMMITS=2",
+  "wake SECOND=BLOCKED",
+  "wake SECOND=BELLS",
+  "join MESSAGES=6 DEATHS=2",
+  "join CAPACITY=3 MESSAGES=6",
+  "ring",
+  "ring FIRST=2 SECOND=2 DEATHS=2",
+  "ring BOUNDED",
+  "holders READERS=2",
+  "holders BLOCKS=3 FIRST=2 SECOND=2",
+];
+
+const ASLEEP = /assertion violated .*asleep/;
+const OVERTAKEN = /assertion violated .*position==start/;
+const STUCK = /invalid end state/;
+const quickFaults: [string, RegExp][] = [
+  ["wake WITHOUT_FENCE", ASLEEP],
+  ["wake WITHOUT_BARRIER", ASLEEP],
+  ["join WITHOUT_HANDSHAKE", OVERTAKEN],
+  ["ring WITHOUT_SECOND_READ", /assertion violated .*copy==sent/],
+  ["holders WITHOUT_HOLDER_REPAIR", /assertion violated .*holders/],
+];
+const moreFaults: [string, RegExp][] = [
+  ["wake WITHOUT_SECOND_READ", ASLEEP],
+  ["wake WITHOUT_VERSION", ASLEEP],
+  ["wake WITHOUT_WAKING_FIRST", ASLEEP],
+  ["wake FIRST=BELLS WITHOUT_FENCE", ASLEEP],
+  ["join WITHOUT_FENCE", OVERTAKEN],
+  ["join WITHOUT_BARRIER", OVERTAKEN],
+  ["join WITHOUT_SECOND_READ", OVERTAKEN],
+  ["join WITHOUT_REPAIR", STUCK],
+  ["ring BOUNDED WITHOUT_HANDSHAKE", OVERTAKEN],
+  ["ring WITHOUT_OWNER_CHECK", /assertion violated .*(copy==sent|value)/],
+  ["ring WITHOUT_HELPING", STUCK],
+  ["ring WITHOUT_REPAIR", /assertion violated .*owner|invalid end state/],
+  ["holders WITHOUT_SECOND_READ", /assertion violated .*(readers_of|sent)/],
+  ["holders WITHOUT_OWNER_CHECK", /assertion violated .*(readers_of|sent)/],
+  ["holders WITHOUT_HOLDER_CHECK", /assertion violated .*(readers_of|sent)/],
+  ["holders WITHOUT_OWNER_REPAIR", /assertion violated .*owner/],
+];
+
+describe.skipIf(!Bun.which("spin"))("the models (needs spin)", () => {
+  for (const line of LONG ? [...small, ...large] : small) {
+    const holds = async () => {
+      const output = await search(line, small.includes(line) ? "-O0" : "-O2");
+      expect(output).toContain("errors: 0");
+      expect(output).not.toMatch(/Search not completed|too small|out of memory|MEMLIM/);
+      expect(Number(/(\S+) states, stored/.exec(output)[1])).toBeGreaterThan(10_000);
+    };
+    test(`${line} holds`, holds, PATIENCE_MS);
+  }
+
+  for (const [line, finding] of LONG ? [...quickFaults, ...moreFaults] : quickFaults) {
+    test(`${line} fails`, async () => expect(await search(line, "-O0")).toMatch(finding), PATIENCE_MS);
+  }
+});

@@ -1,0 +1,153 @@
+// Takes one safeguard out of a copy of the shipped code, and expects the scheduler to find what breaks.
+import { describe, expect, test } from "bun:test";
+import { join } from "node:path";
+import { LONG, sandbox } from "../support/sandbox.ts";
+import {
+  applyPatch,
+  EMULATED,
+  explore,
+  PATIENCE_MS,
+  type Patch,
+  STEPS_LIBRARY,
+  succeed,
+  workFolders,
+} from "./support.ts";
+
+const box = sandbox();
+const folderWith = workFolders();
+const MAX_SEEDS = 20_000;
+const TORN = /^actor \d threw Error: torn message/;
+const LOST = /^lost messages on a lossless channel/;
+
+type Mutant = readonly [without: string, patch: Patch, scenario: string, finding: RegExp];
+
+const quick: Mutant[] = [
+  [
+    "photon's second read of the stamp",
+    ["c/photon.c", "LOAD_RELAXED(word) != seen))", "0))"],
+    "photon/lossy",
+    /torn|came/,
+  ],
+  [
+    "crossbar's second read of the entry",
+    ["c/crossbar.c", "LOAD(word) != entry || ", ""],
+    "crossbar/evict",
+    /torn|wrong lag|came/,
+  ],
+  [
+    "pipe's second read of the tail",
+    ["src/pipe/reader.ts", /if \(place.isOvertaken\(\)\) continue;\s+place.pass\(length\);/, "place.pass(length);"],
+    "pipe/weak-reader",
+    /torn|wrong lag|came/,
+  ],
+  ["the join handshake", ["src/core/stream/cursors.ts", /c\.add64\(this\.joins, 1\);/, ""], "photon/join", LOST],
+  [
+    "the sleeper's second look",
+    ["src/core/wait/block.ts", /(?<=prepareSleep\(\);\s+)const result = attempt\(\);/, "const result = undefined;"],
+    "photon/sleep",
+    /^lost wake-up/,
+  ],
+  [
+    "the repair of a publisher's cell",
+    ["src/photon/ring.ts", /this\.#?freeCells\(index \+ 1\);/, ";"],
+    "photon/multi-lossy",
+    /none of its cells is free/,
+  ],
+  [
+    "the repair of a holder's bits",
+    ["src/crossbar/hub.ts", "this.pool.repairHolder(index);", ""],
+    "crossbar/lossy",
+    /^leak/,
+  ],
+  [
+    "the repair of a pipe's claim",
+    ["src/pipe/pipe.ts", /this\.#?skipClaim\(index\);/, ";"],
+    "pipe/strong",
+    /^stuck|^lost|^leak/,
+  ],
+  [
+    "the passing on of a wake-up",
+    ["src/notify/queue.ts", "this.leave(entry, false);", "this.leave(entry, true);"],
+    "notify/cancel-passes-on",
+    /^lost notification/,
+  ],
+];
+
+const more: Mutant[] = [
+  [
+    "photon's second read of the entry",
+    ["c/photon.c", "LOAD_RELAXED(word) != seen))", "0))"],
+    "photon/multi-lossy",
+    /torn|came/,
+  ],
+  [
+    "tism's second read of the stamp",
+    ["c/tism.c", "LOAD(&from->stamp) != count", "0"],
+    "tism/write-against-read",
+    /torn|stale/,
+  ],
+  [
+    "crossbar's second look at a block that it took",
+    ["c/crossbar.c", "if ((uses = uses_of(p, b, id)))", "if (0)"],
+    "crossbar/lossy",
+    /torn|came|wrong lag|another position/,
+  ],
+  [
+    "eviction's look at the holders",
+    ["src/crossbar/eviction.ts", " && !pool.isHeld(block)", ""],
+    "crossbar/evict",
+    TORN,
+  ],
+  [
+    "the join handshake, in crossbar",
+    ["src/core/stream/cursors.ts", /c\.add64\(this\.joins, 1\);/, ""],
+    "crossbar/join",
+    LOST,
+  ],
+  [
+    "pipe's second look at the cursors",
+    ["src/pipe/history.ts", /Math\.min\(mark\.position, this\.#?needed\(\)\)/, "mark.position"],
+    "pipe/join",
+    /torn|overwritten|has length|lost|came/,
+  ],
+  [
+    "the end's look for other publishers",
+    ["src/core/stream/end.ts", " || othersOpen()", ""],
+    "photon/end-against-close",
+    /^lost|^the stream ended/,
+  ],
+  [
+    "the repair of a subscriber's cursor",
+    ["src/photon/ring.ts", "this.cursors.release(index);", ";"],
+    "photon/lossless",
+    /^stuck|^leak/,
+  ],
+  [
+    "the repair of a publisher's blocks",
+    ["src/crossbar/hub.ts", "this.pool.repairOwner(index + 1);", ""],
+    "crossbar/lossy",
+    /^leak/,
+  ],
+];
+
+describe.skipIf(EMULATED)("the scheduler finds a fault (not under an emulator)", () => {
+  for (const [without, patch, scenario, finding] of LONG ? [...quick, ...more] : quick) {
+    const isCaught = async () => {
+      const root = folderWith("c", "ffi", "src", "make", "Makefile", "package.json", "test/support", "test/proofs");
+      const isNative = patch[0].startsWith("c/");
+      applyPatch(root, patch);
+      if (isNative) await succeed(box, root, ["make", "build/libshmbus-steps.so", "CFLAGS=-O0 -w"]);
+      const library = isNative ? join(root, "build/libshmbus-steps.so") : STEPS_LIBRARY;
+      const { last } = await explore(box, scenario, 1, MAX_SEEDS, root, library);
+      expect(last.error ?? "nothing was found").toMatch(finding);
+      const replayed = await explore(box, scenario, last.seed, 1, root, library);
+      expect(replayed.last.error).toMatch(finding);
+    };
+    test(`without ${without}`, isCaught, PATIENCE_MS);
+  }
+});
+
+test("every patch still applies, and a stale one is an error", () => {
+  for (const [, patch] of [...quick, ...more]) applyPatch(folderWith(patch[0]), patch);
+  expect(() => applyPatch(folderWith("c/photon.c"), ["c/photon.c", "no such text", ""])).toThrow("update the patch");
+});
