@@ -29,6 +29,7 @@ export type { Part, Region } from "./region/region.ts";
 export type { Role, Slot } from "./region/roster.ts";
 export * from "./stream/cursors.ts";
 export * from "./stream/end.ts";
+export * from "./stream/kept-cursors.ts";
 export * from "./stream/options.ts";
 export * from "./stream/receiver.ts";
 export * from "./system.ts";

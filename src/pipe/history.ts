@@ -1,6 +1,5 @@
 /** The old end of the ring: which frames are retained, and how room is made. */
-import { type Address, c } from "../core/index.ts";
-import { raise64 } from "./kept-cursors.ts";
+import { type Address, c, raise64 } from "../core/index.ts";
 import { Body, Header, MarkWord, SKIPPED, Span, TAGS, WriterRow } from "./layout.ts";
 import { type Pipe, packWord, placeIn } from "./pipe.ts";
 

@@ -3,13 +3,14 @@ import {
   c,
   type Departure,
   type Engine,
+  KeptCursors,
   LINE,
   type Region,
   type Role,
+  raise64,
   type ShmError,
   type Signal,
 } from "../core/index.ts";
-import { KeptCursors, raise64 } from "./kept-cursors.ts";
 import {
   ALIGN,
   Body,

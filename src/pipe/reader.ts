@@ -55,6 +55,27 @@ export class Reader extends Inbox<Frame> {
     return frame;
   }
 
+  /**
+   * Copies one frame and returns its length. Never waits, and allocates nothing. A frame that does not fit is
+   * TOO_LARGE, and stays unread.
+   */
+  tryReadFrameInto(into: Uint8Array): number | undefined {
+    if (!(into instanceof Uint8Array)) checkValue(this.subject, "the target", into, targetRule);
+    const place = this.#place;
+    const room = into.length;
+    place.assertOpen();
+    while (this.#next()) {
+      const { offset, length } = place;
+      if (length > room) this.#refuseTarget(length, room);
+      if (length > 0) c.copyAt(into, 0, this.#pipe.ring + offset, length);
+      if (place.isOvertaken()) continue;
+      place.pass(length);
+      return length;
+    }
+    this[WAITER].foundNothing();
+    return undefined;
+  }
+
   /** Waits with the event loop free. Calls are served in order. */
   readFrame(options?: AsyncWait): Promise<Frame> {
     return this.receive(options);
@@ -137,6 +158,14 @@ export class Reader extends Inbox<Frame> {
     const bytes = new Uint8Array(length);
     if (length > 0) c.copy(bytes, this.#pipe.ring + offset, length);
     return bytes;
+  }
+
+  #refuseTarget(length: number, room: number): never {
+    throw this.#pipe.region.error(
+      "TOO_LARGE",
+      `a frame of ${length} bytes does not fit a target of ${room}; one of ${this.#pipe.geometry.maxFrameBytes} ` +
+        "bytes (maxFrameBytes) fits every frame",
+    );
   }
 
   #next(): boolean {

@@ -6,13 +6,13 @@ import {
   defineKind,
   Flags,
   type Inspection,
+  KeptCursors,
   type Kind,
   type Region,
 } from "../core/index.ts";
 import { Body, Row } from "../photon/layout.ts";
 import type { Config as RingConfig } from "../photon/options.ts";
 import { PUBLISHER, Ring, ringKind, SUBSCRIBER } from "../photon/ring.ts";
-import { KeptCursors } from "../pipe/kept-cursors.ts";
 import { bodyBytes, Extra, extraOffset, Log } from "./layout.ts";
 import { type Config, parse, sizesOf } from "./options.ts";
 import { Runs } from "./runs.ts";

@@ -166,6 +166,23 @@ describe("readers", () => {
     expect(info().participants[1]).toMatchObject({ observer: true, backlog: 0, lagged: lostFrames });
   });
 
+  test.each(["strongReader", "weakReader"])("a %s copies one frame into a target, if it fits", (make) => {
+    const channel = open();
+    const [writer, reader] = [channel.strongWriter(), channel[make]()];
+    const memory = new Uint8Array(16).fill(255);
+    const target = memory.subarray(2, 14);
+    expect(reader.tryReadFrameInto(target)).toBeUndefined();
+    for (const bytes of [frame(1, 12), new Uint8Array(0), frame(2, 13)]) writer.tryWrite(bytes);
+    expect(reader.tryReadFrameInto(target)).toBe(12);
+    expect([...memory]).toEqual([255, 255, ...frame(1, 12), 255, 255]);
+    expect(reader.tryReadFrameInto(new Uint8Array(0))).toBe(0);
+    throwsCode(() => reader.tryReadFrameInto(target), "TOO_LARGE", /13 bytes.*12.*32/);
+    throwsCode(() => reader.tryReadFrameInto([]), "INVALID_ARGUMENT");
+    expect(waiting(reader)).toEqual([2]);
+    channel.end();
+    throwsCode(() => reader.tryReadFrameInto(target), "ENDED");
+  });
+
   test("a downgraded one keeps its position and stops holding writers back", async () => {
     const channel = open();
     const [writer, slow, fast] = [channel.strongWriter(), channel.strongReader(), channel.strongReader()];

@@ -1,4 +1,6 @@
-import { type Address, Cursors, c, type Region } from "../core/index.ts";
+import { type Address, c } from "../../../ffi/index.ts";
+import type { Region } from "../region/region.ts";
+import { Cursors } from "./cursors.ts";
 
 /** Raises a u64 that others may raise too. */
 export function raise64(word: Address, value: number): void {
