@@ -21,6 +21,6 @@ export const commands: ReadonlyMap<string, Entry> = new Map(
       summary: "Mirror a crossbar bus to other machines over NATS",
       load: () => import("./commands/bridge.ts"),
     },
-    header: { summary: "Print a C header for a channel's message type", load: () => import("./commands/header.ts") },
+    header: { summary: "Print a channel's message type as a C struct", load: () => import("./commands/header.ts") },
   }),
 );

@@ -16,12 +16,15 @@ export async function sleep(ms: number, signal: AbortSignal): Promise<void> {
 /** Keeps a loop to a schedule, and lets the event loop run however busy it is. */
 export class Pace {
   readonly #signal: AbortSignal;
+  readonly #catchUpMs: number;
   readonly #never = new Int32Array(new SharedArrayBuffer(4));
   #start: number | undefined;
   #turnDue = 0;
 
-  constructor(signal: AbortSignal) {
+  /** A loop that is held up for more than `catchUpMs` moves the schedule, instead of rushing after it. */
+  constructor(signal: AbortSignal, catchUpMs = Infinity) {
     this.#signal = signal;
+    this.#catchUpMs = catchUpMs;
   }
 
   /** Makes the next call the one that is on time. */
@@ -32,7 +35,7 @@ export class Pace {
   /** Until `ms` on the schedule. Gives a promise only if it must. */
   until(ms: number): Promise<void> | undefined {
     const now = performance.now();
-    this.#start ??= now - ms;
+    if (this.#start === undefined || now - ms - this.#start > this.#catchUpMs) this.#start = now - ms;
     const due = this.#start + ms;
     if (now >= this.#turnDue || due - now > FINE_MS) return this.#takeTurn(due);
     this.#block(due - now);

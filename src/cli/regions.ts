@@ -1,10 +1,29 @@
 // What ls and top show.
 
-import { crossbar, type Layout, type Location, list, type RegionInfo, type StoredType } from "../index.ts";
+import { existsSync } from "node:fs";
+import {
+  crossbar,
+  type Layout,
+  type Location,
+  list,
+  type RegionInfo,
+  type StoredType,
+  type Survey,
+  survey,
+} from "../index.ts";
+import { Failure } from "./command.ts";
+import { quote } from "./text.ts";
 
 export interface Region extends RegionInfo {
   /** Of a crossbar bus. */
   readonly topics?: readonly crossbar.TopicInfo[];
+}
+
+/** Fails for a folder that is not there, which would otherwise look like an empty one. */
+export function surveyFolder(location: Location): Survey {
+  const found = survey(location);
+  if (existsSync(found.dir)) return found;
+  throw new Failure(`the folder ${quote(found.dir)} does not exist; check --dir and SHMBUS_DIR`);
 }
 
 /** The regions whose names match, with all their topics, and other buses with the topics that match. */

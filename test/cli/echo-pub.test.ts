@@ -214,11 +214,11 @@ describe("pub", () => {
     const stream = bus("bus").subscriber().subscribeTyped("/new", json("order"));
     const pub = start("pub bus /new --type json:order --rate 10");
     await joined(pub, "bus");
+    const began = performance.now();
     pub.process.stdin.write(lines([{}, {}, {}]));
     await pub.process.stdin.flush();
-    const times = [];
-    for (const _ of range(3)) times.push(Number((await stream.recv()).timestampNs) / 1e6);
-    expect(times[2] - times[0]).toBeGreaterThan(100);
+    for (const _ of range(3)) await stream.recv();
+    expect(performance.now() - began).toBeGreaterThan(199);
     expect((await pub.interrupt()).stderr).toBe("Published 3 messages.\n");
   });
 

@@ -70,7 +70,7 @@ test("top shows backlog, lag, pool use and who holds a publisher back", async ()
     new RegExp(`^orders .* held by audit\n└ pid ${process.pid} audit +subscriber +4 +0 +holding back$`, "m"),
   );
   expect(stdout).toMatch(/^lossy .*\n└ pid \d+ +subscriber +4 +7$/m);
-  expect(stdout).toMatch(/^├ 1 of 8 blocks +pool +1 held, 0 loaned$/m);
+  expect(stdout).toMatch(/^├ 1\/8 blocks +pool +1 held, 0 loaned$/m);
 });
 
 test("rates come from totals and time, and start again for a successor", () => {
@@ -80,7 +80,7 @@ test("rates come from totals and time, and start again for a successor", () => {
     return rates.history("a", total);
   };
   expect([look(0, 100), look(500, 150), look(2500, 150), look(3000, 1)]).toEqual([[], [100], [100, 0], []]);
-  expect(graph([9000, 0, 1, 400, 700], 4)).toBe("▁▂▅█");
+  expect(graph([9000, 0, 1, 400, 700], 4)).toBe("▁▂▄▇");
 });
 
 test("top's lines fit every width", () => {
@@ -105,7 +105,7 @@ test.each([
   const timer = setInterval(() => busy.publish(1), 1);
   box.own({ close: () => clearInterval(timer) });
   const top = onTerminal(["top", "--interval", "0.05"], { cols, rows: 8 });
-  await top.shows("█");
+  await top.shows("▇");
   expect(top.output).not.toContain("/log");
   top.terminal.write("\x1b[6~\x1b[6~");
   await top.shows("/log");

@@ -19,7 +19,7 @@ export interface Stream {
 
 export type Like = Pick<Stream, "type" | "topicOptions">;
 
-/** Its bytes may be shared memory, and are valid until its source's `release`. */
+/** Its bytes may be shared memory, and are valid until its source's `release` or next `take`. */
 export interface Message {
   /** The same object for as long as nothing about it changes. */
   readonly stream: Stream;
@@ -44,7 +44,7 @@ export interface Source extends Handle {
   readonly stream?: Stream;
   /** At least the number of messages that are waiting. */
   readonly pending: number;
-  /** Never waits. Throws ENDED and REMOVED. */
+  /** Never waits. After reporting a gap it may give undefined although more is waiting. Throws ENDED and REMOVED. */
   take(): Message | undefined;
   release?(): void;
   ready(signal: AbortSignal): Promise<void>;

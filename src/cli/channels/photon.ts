@@ -40,7 +40,7 @@ export const photonDriver: Driver = {
         return subscriber.pending;
       },
       take() {
-        const bytes = subscriber.tryRecv();
+        const bytes = subscriber.tryRecvBytes();
         return bytes && { stream, bytes, sequence: subscriber.sequence };
       },
       ready: (signal) => subscriber.ready({ signal }),

@@ -48,6 +48,7 @@ export const pipeDriver: Driver = {
     const reader = lossless ? channel.strongReader({ from }) : channel.weakReader({ from });
     undo.move();
     const stream: Stream = { kind: "pipe", name, type: BYTES, options: pick(details, ["sizeBytes", ...OPTIONS]) };
+    const room = new Uint8Array(channel.maxFrameBytes);
     let sequence = 0;
     return {
       stream,
@@ -56,8 +57,8 @@ export const pipeDriver: Driver = {
       },
       take() {
         try {
-          const frame = reader.tryReadFrame();
-          return frame && { stream, bytes: frame.bytes, sequence: ++sequence };
+          const length = reader.tryReadFrameInto(room);
+          return length === undefined ? undefined : { stream, bytes: room.subarray(0, length), sequence: ++sequence };
         } catch (error) {
           if (!hasCode(error, "LAGGED")) throw error;
           const { lostFrames } = error as pipe.LaggedError;

@@ -112,7 +112,8 @@ export class Watch implements Disposable {
         await sleep(LOOK_MS, this.#signal);
         this.#source = this.#subscribe({ ...this.#options, from: "oldest" });
       } catch (error) {
-        if (error !== this.#signal.reason && !hasCode(error, "NOT_FOUND", "REMOVED")) throw error;
+        // A mismatch means that it was replaced again, between being found and being opened.
+        if (error !== this.#signal.reason && !hasCode(error, "NOT_FOUND", "REMOVED", "TYPE_MISMATCH")) throw error;
       }
     }
   }
@@ -149,8 +150,9 @@ export class Watch implements Disposable {
   #takeBatch(source: Source, consumer: Consumer, limit: number): boolean {
     const last = Math.min(limit, this.received + BATCH_MESSAGES);
     for (let bytes = 0; this.received < last && bytes < BATCH_BYTES; ) {
+      const { missed } = this;
       const message = source.take();
-      if (message === undefined) return true;
+      if (message === undefined) return this.missed === missed;
       bytes += message.bytes.length;
       consumer.take(message);
       source.release?.();

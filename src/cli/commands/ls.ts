@@ -1,7 +1,6 @@
-import { existsSync } from "node:fs";
-import { type crossbar, survey } from "../../index.ts";
-import { type Command, Failure } from "../command.ts";
-import { isLeftover, type Region, regionsMatching, showType } from "../regions.ts";
+import type { crossbar } from "../../index.ts";
+import type { Command } from "../command.ts";
+import { isLeftover, type Region, regionsMatching, showType, surveyFolder } from "../regions.ts";
 import { type Cell, formatRow, formatTitles, widthOf } from "../table.ts";
 import { note, print, warn } from "../terminal.ts";
 import { counted, grouped, plain, quote, size } from "../text.ts";
@@ -53,8 +52,7 @@ export default {
   details: 'The pattern is matched against the names of regions and of topics; "*" stands for any text.',
   examples: ["shmbus ls", "shmbus ls 'market/*' --json"],
   async run({ args: [pattern = "*"], location, flag }): Promise<void> {
-    const { dir, unreadable } = survey(location);
-    if (!existsSync(dir)) throw new Failure(`the folder ${quote(dir)} does not exist; check --dir and SHMBUS_DIR`);
+    const { dir, unreadable } = surveyFolder(location);
     const regions = regionsMatching(pattern, location);
     if (flag("json")) await print(JSON.stringify(regions, undefined, 2).split("\n").map(plain).join("\n"));
     else if (regions.length > 0) await print(table(regions));

@@ -17,6 +17,9 @@ import { note, progress, warn } from "../terminal.ts";
 import { counted, quote } from "../text.ts";
 import { statedType, typeToUse } from "../type-option.ts";
 
+/** Input that comes late is not made up for with a burst. */
+const CATCH_UP_MS = 20;
+
 interface Route {
   readonly outlet: Outlet;
   readonly form: Form;
@@ -50,7 +53,7 @@ class Publication {
     this.#stated = statedType(invocation);
     this.#intervalMs = 1000 / (invocation.number("rate") ?? Infinity);
     this.#signal = invocation.signal;
-    this.#pace = new Pace(invocation.signal);
+    this.#pace = new Pace(invocation.signal, CATCH_UP_MS);
     const { region, driver } = find(this.#target);
     this.#wrapped = region.kind === "crossbar" && isPattern(this.#target.topic);
     this.#sink = outlets.own(driver.join(region, this.#target.location));
@@ -90,7 +93,6 @@ class Publication {
     const route = { outlet, form: formOf(typeToUse(outlet.type, type)) };
     this.#routes.set(topic, route);
     await this.#outlets.add(this.#sink, outlet, topic ?? name);
-    this.#pace.restart();
     return route;
   }
 }

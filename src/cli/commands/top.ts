@@ -1,10 +1,8 @@
-import { existsSync } from "node:fs";
-import { survey } from "../../index.ts";
-import { type Command, Failure } from "../command.ts";
+import type { Command } from "../command.ts";
 import { sleep } from "../pace.ts";
-import { regionsMatching } from "../regions.ts";
+import { regionsMatching, surveyFolder } from "../regions.ts";
 import { isInteractive, print } from "../terminal.ts";
-import { brief, counted, plain, quote, size } from "../text.ts";
+import { brief, counted, plain, size } from "../text.ts";
 import { frame } from "../top/frame.ts";
 import { Rates } from "../top/rates.ts";
 import { type Row, rowsOf } from "../top/rows.ts";
@@ -24,8 +22,7 @@ export default {
     const { args, location } = invocation;
     const intervalMs = 1000 * (invocation.number("interval") ?? 1);
     const count = invocation.count("count") ?? (isInteractive(process.stdout) ? Infinity : 1);
-    const { dir } = survey(location);
-    if (!existsSync(dir)) throw new Failure(`the folder ${quote(dir)} does not exist; check --dir and SHMBUS_DIR`);
+    const { dir } = surveyFolder(location);
     const rates = new Rates();
     const look = (): [heading: string, rows: Row[]] => {
       const regions = regionsMatching(args[0] ?? "*", location);

@@ -1,7 +1,7 @@
 // Writes an indexed MCAP file from front to back, so that whatever has been written can be read.
 // McapWriter cannot end a chunk on demand, and copies and checksums each byte several times in JavaScript.
 
-import { writeSync } from "node:fs";
+import { writevSync } from "node:fs";
 import { type Channel, McapRecordBuilder, Opcode, type Schema, type SummaryOffset } from "@mcap/core";
 import { Failure } from "../command.ts";
 import { ChunkAt, HEAD, MAX_COMPRESSED_CONTENT, MessageAt, setLength, viewOf } from "./layout.ts";
@@ -140,27 +140,27 @@ export class Writer {
     const records = this.#chunk.subarray(0, this.#length);
     const compression = this.#compresses && records.length <= MAX_COMPRESSED_CONTENT ? "zstd" : "";
     const stored = compression === "" ? records : Bun.zstdCompressSync(records, { level: 1 });
-    const start = this.position;
-    this.#write(this.#chunkHead(records, compression, stored.length));
-    this.#write(stored);
+    const head = this.#chunkHead(records, compression, stored.length);
+    const chunkLength = head.length + stored.length;
     const messageIndexOffsets = new Map<number, bigint>();
     for (const [channelId, entries] of this.#index) {
-      messageIndexOffsets.set(channelId, BigInt(this.position + this.#queued.length));
+      messageIndexOffsets.set(channelId, BigInt(this.position + chunkLength + this.#queued.length));
       this.#queued.writeMessageIndex({ channelId, records: entries });
       this.#counts.set(channelId, (this.#counts.get(channelId) as number) + entries.length);
     }
     this.#chunkIndexes.writeChunkIndex({
       messageStartTime: this.#chunkTime,
       messageEndTime: this.#lastTime,
-      chunkStartOffset: BigInt(start),
-      chunkLength: BigInt(this.position - start),
+      chunkStartOffset: BigInt(this.position),
+      chunkLength: BigInt(chunkLength),
       messageIndexOffsets,
       messageIndexLength: BigInt(this.#queued.length),
       compression,
       compressedSize: BigInt(stored.length),
       uncompressedSize: BigInt(records.length),
     });
-    this.#writeQueued();
+    this.#write(head, stored, this.#queued.buffer);
+    this.#queued.reset();
     this.#firstTime ??= this.#chunkTime;
     this.#chunkCount++;
     this.#index.clear();
@@ -187,11 +187,16 @@ export class Writer {
     this.#queued.reset();
   }
 
-  #write(bytes: Uint8Array): void {
-    for (let done = 0; done < bytes.length; ) {
-      const written = writeSync(this.#fd, bytes, done, Math.min(bytes.length - done, 2 ** 30));
-      done += written;
+  /** In one call, unless the system takes only some of it. */
+  #write(...parts: Uint8Array[]): void {
+    for (let rest = parts; rest.length > 0; ) {
+      let written = writevSync(this.#fd, rest);
       this.position += written;
+      rest = rest.flatMap((part) => {
+        const taken = Math.min(written, part.length);
+        written -= taken;
+        return taken === part.length ? [] : [part.subarray(taken)];
+      });
     }
   }
 }

@@ -1,5 +1,6 @@
 const HISTORY = 120;
-const BARS = "▁▂▃▄▅▆▇█";
+/** Without the full block, which would merge with the line above. */
+const BARS = "▁▂▃▄▅▆▇";
 
 interface Counter {
   readonly total: number;

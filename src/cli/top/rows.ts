@@ -49,7 +49,7 @@ function poolRow({ details }: Region): Row[] {
   if (blocksTotal === undefined) return [];
   const pinned = Number(blocksHeld) + Number(blocksLoaned);
   const colour = pinned >= NEARLY_FULL * blocksTotal ? "red" : undefined;
-  const name = `${blocksTotal - Number(blocksFree)} of ${blocksTotal} blocks`;
+  const name = `${blocksTotal - Number(blocksFree)}/${blocksTotal} blocks`;
   return [{ name, kind: ["pool", "dim"], status: [`${blocksHeld} held, ${blocksLoaned} loaned`, colour] }];
 }
 

@@ -28,7 +28,7 @@ export class Screen implements Disposable {
     this.#enter();
     this.#keys?.on("data", this.#onKeys);
     process.stdout.on("resize", this.#draw);
-    process.on("SIGCONT", this.#enter).on("exit", this.#leave);
+    process.on("exit", this.#leave);
   }
 
   show(heading: string, rows: readonly Row[]): void {
@@ -41,12 +41,19 @@ export class Screen implements Disposable {
   [Symbol.dispose](): void {
     this.#keys?.off("data", this.#onKeys).pause();
     process.stdout.off("resize", this.#draw);
-    process.off("SIGCONT", this.#enter).off("exit", this.#leave);
+    process.off("exit", this.#leave);
     this.#leave();
   }
 
   get #page(): number {
     return Math.max(1, (process.stdout.rows || 24) - FIXED_LINES);
+  }
+
+  /** Stops the whole job, as the terminal would have on Ctrl-Z, and returns when it is continued. */
+  #suspend(): void {
+    this.#leave();
+    process.kill(0, "SIGTSTP");
+    this.#enter();
   }
 
   readonly #enter = (): void => {
@@ -83,11 +90,7 @@ export class Screen implements Disposable {
     for (const key of data.toString().match(KEY) ?? []) {
       if (key === "q" || key === "\x03") this.#quit();
       if (key === " ") this.#paused = !this.#paused;
-      if (key === "\x1a") {
-        this.#leave();
-        process.kill(process.pid, "SIGTSTP");
-        return;
-      }
+      if (key === "\x1a") this.#suspend();
       this.#first += moves.get(key.replace("\x1b", "")) ?? 0;
       this.#draw();
     }
