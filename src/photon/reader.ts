@@ -1,35 +1,17 @@
-import {
-  type Address,
-  Cursor,
-  c,
-  Flags,
-  lagReporter,
-  Pace,
-  Participant,
-  RELAX_EVERY,
-  type ReceiveOptions,
-  type Signal,
-  type Slot,
-  type WaitedSource,
-} from "../core/index.ts";
+import { type Address, c, lagReporter, Pace, RELAX_EVERY, type Signal, type WaitedSource } from "../core/index.ts";
 import type { DependencyBarrier } from "./barrier.ts";
-import { Row } from "./layout.ts";
 import { DONE, DONE_WAKE, EMPTY, LAPPED, type Port, STOPPED } from "./port.ts";
 import { PUBLISHER, type Ring, SUBSCRIBER } from "./ring.ts";
+import { Seat, type SeatOptions } from "./seat.ts";
 
-export interface ReaderOptions extends ReceiveOptions {
-  readonly tracked?: string | undefined;
+export interface ReaderOptions extends SeatOptions {
   readonly barrier?: DependencyBarrier | undefined;
 }
 
 /** A reader that is overtaken this often in one call reports "nothing yet". */
 const MAX_LAPS = 64;
 
-function startOf(from: ReceiveOptions["from"], head: number, capacity: number): number {
-  return Math.max(head - (from === "oldest" ? capacity : from === "latest" ? 1 : 0), 0);
-}
-
-/** A subscriber's place on the ring: moves encoded values out of it, keeps its counts, and never waits. */
+/** Moves encoded values out of the ring, keeps a subscriber's counts, and never waits. */
 export class Reader implements WaitedSource {
   readonly port: Port;
   /** Whether each receive call finishes the messages before it. */
@@ -38,54 +20,35 @@ export class Reader implements WaitedSource {
   skipped = 0;
   closed = false;
   readonly #ring: Ring;
-  readonly #slot: Slot;
-  readonly #cursor: Address;
+  readonly #seat: Seat;
   readonly #barrier: DependencyBarrier | undefined;
   readonly #signals: readonly Signal[];
   readonly #reportLag: (lost: number) => void;
   readonly #pace = new Pace();
-  readonly #holds: boolean;
-  readonly #isDurable: boolean;
-  /** Durable or tracked: its cursor marks what is finished, not what is received. */
-  readonly #isNamed: boolean;
   readonly #throwsOnLoss: boolean;
-  #start = 0;
-  /** A commit that was in flight during the join may take the very first message. */
-  #startMayMove = false;
-  #committed = 0;
-  #endsSeen = 0;
-  #ended = false;
+  #start: number;
   #nextTick = 0;
   /** Where the last jump landed, and the sequence last received before it. */
-  #landedAt = 0;
+  #landedAt: number;
   #sequenceBeforeJump = 0;
   #gap = 0;
 
   constructor(ring: Ring, options: ReaderOptions) {
-    const { durable, tracked, barrier, reliable = true } = options;
+    const seat = new Seat(ring, options);
     this.#ring = ring;
-    this.#barrier = barrier;
-    this.#signals = [barrier === undefined ? ring.published : ring.finished];
+    this.#seat = seat;
+    this.#barrier = options.barrier;
+    this.#signals = [options.barrier === undefined ? ring.published : ring.finished];
     this.#reportLag = lagReporter(ring.region.subject, options.onLag);
-    this.#holds = ring.config.bounded && reliable;
-    this.#isDurable = durable !== undefined;
-    this.#isNamed = durable !== undefined || tracked !== undefined;
-    this.autoCommits = this.#isNamed && options.autoCommit !== false;
+    this.autoCommits = seat.isNamed && options.autoCommit !== false;
     this.#throwsOnLoss = options.onPublisherLoss === "throw";
-    this.#slot = ring.region.participants.join(SUBSCRIBER, {
-      observer: !reliable,
-      durable,
-      tracked,
-      limitOption: "maxSubscribers",
-      setUp: (index, resumed) => this.#setUp(index, resumed, options.from),
-    });
-    this.#cursor = ring.cursors.at(this.#slot.index);
+    this.#start = this.#landedAt = seat.start;
     this.port = ring.port({
       guard: ring.end.address,
-      cursor: this.#isNamed ? undefined : this.#cursor + Cursor.position,
-      signal: this.#holds && !this.#isNamed ? ring.room.address : undefined,
+      cursor: seat.isNamed ? undefined : seat.position,
+      signal: seat.holds && !seat.isNamed ? ring.room.address : undefined,
     });
-    this.port.seek(this.#start);
+    this.port.seek(seat.start);
   }
 
   get received(): number {
@@ -136,9 +99,7 @@ export class Reader implements WaitedSource {
   /** Gives the last `unread` messages back, and frees the slots of those before them. */
   settle(unread: number): void {
     if (unread > 0) this.port.seek(this.port.position - unread);
-    if (this.#isNamed || this.closed) return;
-    c.store64(this.#cursor + Cursor.position, this.port.position);
-    if (this.#holds) this.#ring.room.wake();
+    if (!this.#seat.isNamed && !this.closed) this.#seat.report(this.port.position);
   }
 
   getLatest(): boolean {
@@ -149,15 +110,7 @@ export class Reader implements WaitedSource {
   }
 
   commit(): void {
-    const position = this.port.position;
-    if (!this.#isNamed || this.closed) return;
-    if (position !== this.#committed) {
-      this.#committed = position;
-      c.store64(this.#cursor + Cursor.position, position);
-      if (this.#holds) this.#ring.room.wake();
-      this.#ring.finished.wake();
-    }
-    if (this.#ended) this.#passEnd();
+    if (this.#seat.isNamed && !this.closed) this.#seat.report(this.port.position);
   }
 
   beforeReady(): void {
@@ -165,10 +118,10 @@ export class Reader implements WaitedSource {
   }
 
   isReady(): boolean {
-    const ring = this.#ring;
     const position = this.port.position;
-    if (this.#ended || ring.region.removed || position < this.#available()) return true;
-    return position >= ring.end.stopFor(this.#endsSeen) || (this.#isOrphaned() && position >= ring.head);
+    return (
+      this.#ring.region.removed || position < this.#available() || position >= this.#seat.stop || this.#isOrphaned()
+    );
   }
 
   signals(): readonly Signal[] {
@@ -191,31 +144,12 @@ export class Reader implements WaitedSource {
   close(): void {
     this.closed = true;
     this.port.stop();
-    this.#ring.region.participants.leave(this.#slot);
-  }
-
-  #setUp(index: number, resumed: boolean, from: ReceiveOptions["from"]): void {
-    const ring = this.#ring;
-    const { cursors } = ring;
-    const cursor = cursors.at(index);
-    const find = (): number => (resumed ? cursors.position(index) : startOf(from, ring.head, ring.config.capacity));
-    this.#endsSeen = resumed ? c.load32(cursor + Cursor.endsSeen) : ring.end.count;
-    c.store32(cursor + Cursor.endsSeen, this.#endsSeen);
-    c.store64(cursor + Row.lagged, 0);
-    if (this.#holds) cursors.hold(index, find(), ring.published);
-    else cursors.release(index);
-    this.#start = ring.checked(find(), "stored position");
-    if (this.#start > ring.head) throw ring.region.corrupt(`a stored position (${this.#start}) is past its head`);
-    c.store64(cursor + Cursor.position, this.#start);
-    this.#startMayMove = this.#holds && !resumed;
-    this.#committed = this.#landedAt = this.#start;
+    this.#seat.leave();
   }
 
   /** The position that it could read up to now. The end is looked at last, as in the fused step. */
   #available(): number {
-    const ring = this.#ring;
-    if (this.#ended) return 0;
-    return Math.min(this.#barrier?.slowest ?? Number.POSITIVE_INFINITY, ring.head, ring.end.stopFor(this.#endsSeen));
+    return Math.min(this.#barrier?.slowest ?? Number.POSITIVE_INFINITY, this.#ring.head, this.#seat.stop);
   }
 
   #getSlowly(first: number, skipping: boolean): boolean {
@@ -241,10 +175,10 @@ export class Reader implements WaitedSource {
     this.assertOpen();
     if (position >= this.#nextTick) {
       this.#nextTick = position + RELAX_EVERY;
-      if (this.#holds) ring.room.relax();
+      if (this.#seat.holds) ring.room.relax();
     }
     const guard = ring.checked(ring.end.state, "end-of-stream word");
-    const stop = this.#ended ? 0 : ring.end.stopFor(this.#endsSeen);
+    const stop = this.#seat.stop;
     if (position >= stop) this.#end();
     const limit = Math.min(stop, this.#barrier?.slowest ?? stop, this.#nextTick);
     this.port.allow(Math.max(limit, 0), guard);
@@ -274,7 +208,7 @@ export class Reader implements WaitedSource {
     const ring = this.#ring;
     if (this.#gap > 0) this.#reportGap();
     ring.region.assertUsable();
-    if (this.#throwsOnLoss && this.#isOrphaned() && this.port.position >= ring.head) {
+    if (this.#isOrphaned()) {
       throw ring.region.error(
         "PUBLISHER_DEAD",
         "its last publisher went without end(); start another and receive again",
@@ -283,13 +217,8 @@ export class Reader implements WaitedSource {
     return false;
   }
 
-  /** The end word is read on both sides, so that a publisher who opens or ends meanwhile is not missed. */
   #isOrphaned(): boolean {
-    if (!this.#throwsOnLoss) return false;
-    const { end, publishers } = this.#ring;
-    const state = end.state;
-    const noEndAhead = end.isUnfinished && end.nextFor(this.#endsSeen) === undefined;
-    return noEndAhead && !publishers.anyActive() && end.state === state;
+    return this.#throwsOnLoss && this.#seat.isOrphaned && this.port.position >= this.#ring.head;
   }
 
   /** Jumps to the oldest message that is left; further, each time that it is overtaken again. */
@@ -299,18 +228,19 @@ export class Reader implements WaitedSource {
     const [position, head] = [this.port.position, ring.head];
     if (head < position + capacity) throw ring.region.corrupt(`its head (${head}) is behind its cells`);
     const kept = skipping ? 1 : Math.max(Math.floor(capacity / 2 ** laps), 1);
-    const lost = this.#jump(Math.max(Math.min(head - kept, ring.end.stopFor(this.#endsSeen)), position + 1));
+    const lost = this.#jump(Math.max(Math.min(head - kept, this.#seat.stop), position + 1));
     if (skipping) {
       this.skipped += lost;
-    } else if (this.#startMayMove && position === this.#start) {
+    } else if (this.#seat.holds && !this.#seat.resumed && position === this.#start) {
+      // A commit that was in flight during the join took the very first message.
       this.#start += lost;
       this.commit();
     } else {
       this.lagged += lost;
       this.#gap += lost;
-      c.store64(this.#cursor + Row.lagged, this.lagged);
+      this.#seat.reportLag(this.lagged);
     }
-    if (!this.#isNamed) c.store64(this.#cursor + Cursor.position, this.port.position);
+    this.settle(0);
   }
 
   #jump(to: number): number {
@@ -341,22 +271,9 @@ export class Reader implements WaitedSource {
   }
 
   #end(): never {
-    const ring = this.#ring;
     if (this.#gap > 0) this.#reportGap();
-    if (!this.#ended && !this.closed) {
-      this.#ended = true;
-      this.port.stop();
-      if (this.#committed === this.port.position) this.#passEnd();
-      if (!this.#isDurable) ring.cursors.release(this.#slot.index);
-      c.or32(this.#slot.record + Participant.flags, Flags.LEAVING);
-      ring.room.wake();
-    }
-    throw ring.region.error("ENDED", "the stream has ended; subscribe again to follow a later publisher");
-  }
-
-  /** With everything before the end finished, a successor waits for the next stream. */
-  #passEnd(): void {
-    const number = this.#ring.end.nextFor(this.#endsSeen);
-    if (number !== undefined) c.store32(this.#cursor + Cursor.endsSeen, number + 1);
+    this.port.stop();
+    if (!this.#seat.ended && !this.closed) this.#seat.end(this.port.position);
+    throw this.#ring.region.error("ENDED", "the stream has ended; subscribe again to follow a later publisher");
   }
 }
