@@ -76,6 +76,7 @@ class Runner implements Context {
   async start(): Promise<void> {
     const { announce: to, config, discover, nats, node, region, servers } = this.settings;
     this.#attach(config);
+    this.#watch().catch((error) => this.stop(error));
     if (to !== undefined) this.#announcer = await announce(to, region, servers, (why) => this.fail(undefined, why));
     if (this.signal.aborted) this.#announcer?.close();
     const link = await this.#dial(discover !== undefined || nats.waitOnFirstConnect === true);
@@ -85,7 +86,6 @@ class Runner implements Context {
       throw new ShmError("IN_USE", `bridge of "${region}": node "${node}" is already connected; ${remedy}`);
     }
     this.#stayConnected(link).catch((error) => this.stop(error));
-    this.#watch().catch((error) => this.stop(error));
     await link.flush();
     this.signal.throwIfAborted();
   }

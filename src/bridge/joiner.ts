@@ -1,7 +1,7 @@
 import { BadFrame, type Part } from "./frame.ts";
 
-/** What a part is charged beside its bytes, so that tiny ones are bounded too. */
-const PART_COST = 128;
+/** The least that a part is charged, so that tiny ones are bounded too. */
+const LEAST_CHARGE = 64;
 
 interface Unfinished {
   readonly id: string;
@@ -52,7 +52,7 @@ export class Joiner {
     parcel.tags.push(tag);
     parcel.length += piece.length;
     parcel.lastMs = performance.now();
-    this.bytes += piece.length + PART_COST;
+    this.bytes += Math.max(piece.length, LEAST_CHARGE);
     if (parcel.length < parcel.total) return undefined;
     this.#remove(source, parcel);
     return { body: Buffer.concat(parcel.pieces), tags: parcel.tags };
@@ -69,8 +69,8 @@ export class Joiner {
     for (const [source, { lastMs }] of this.#unfinished) if (performance.now() - lastMs > ms) this.drop(source);
   }
 
-  #remove(source: string, { length, pieces }: Unfinished): void {
+  #remove(source: string, { pieces }: Unfinished): void {
     this.#unfinished.delete(source);
-    this.bytes -= length + pieces.length * PART_COST;
+    for (const { length } of pieces) this.bytes -= Math.max(length, LEAST_CHARGE);
   }
 }

@@ -86,10 +86,7 @@ export class Senders {
     const { peers } = this.#context;
     const { uri, reliable } = info;
     const mayLeave = this.#mayLeave(uri);
-    if (mayLeave && reliable) {
-      if (!peers.knowsKeeps) return;
-      this.#updateReliable(info, isFresh);
-    }
+    if (mayLeave && reliable && peers.knowsKeeps) this.#updateReliable(info, isFresh);
     const listeners = peers.listeners(uri, reliable);
     // A lossy topic's catcher goes first, so that it is never counted as a second subscriber.
     if (!mayLeave || !reliable) this.#release(uri, true);

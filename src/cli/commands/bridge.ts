@@ -1,3 +1,4 @@
+import { type Authenticator, credsAuthenticator, nkeyAuthenticator } from "@nats-io/transport-node";
 import { type BridgeEvent, type BridgeOptions, bridge, type ConnectOptions, forget } from "../../bridge/index.ts";
 import { ShmError } from "../../index.ts";
 import { type Command, Failure, type Invocation, UsageError } from "../command.ts";
@@ -16,6 +17,13 @@ const RUN_ONLY = [
   "stats",
 ];
 
+async function authenticatorOf(path: string): Promise<Authenticator> {
+  const text = (await Bun.file(path).text()).trim();
+  if (/^SU[A-Z2-7]{56}$/.test(text)) return nkeyAuthenticator(Buffer.from(text));
+  if (text.includes("NATS USER JWT")) return credsAuthenticator(Buffer.from(`${text}\n`));
+  throw new Failure(`${path} is neither a NATS credentials file nor a user's NKey seed`);
+}
+
 async function natsOptions({ text, flag }: Invocation): Promise<object> {
   const { SHMBUS_NATS_USER: user, SHMBUS_NATS_PASSWORD: pass, SHMBUS_NATS_TOKEN: token } = process.env;
   const files = { caFile: text("tls-ca"), certFile: text("tls-cert"), keyFile: text("tls-key") };
@@ -24,11 +32,10 @@ async function natsOptions({ text, flag }: Invocation): Promise<object> {
     if (path !== undefined && !(await Bun.file(path).exists())) throw new Failure(`there is no file ${path}`);
   }
   const tls = Object.entries({ ...files, servername: text("tls-name") }).filter(([, value]) => value !== undefined);
-  const { credsAuthenticator } = await import("@nats-io/transport-node");
   return {
     ...(user && { user, pass }),
     ...(token && { token }),
-    ...(creds !== undefined && { authenticator: credsAuthenticator(await Bun.file(creds).bytes()) }),
+    ...(creds !== undefined && { authenticator: await authenticatorOf(creds) }),
     ...(tls.length > 0 && { tls: Object.fromEntries(tls) }),
     waitOnFirstConnect: flag("wait"),
   };
@@ -98,7 +105,7 @@ export default {
     wait: { help: "Wait for a server that is not there at the start" },
     announce: { value: "ADDR:PORT", help: "Tell the servers' addresses there, over UDP" },
     discover: { value: "ADDR:PORT", help: "Instead of --servers: use the servers that are announced there" },
-    creds: { value: "FILE", help: "A NATS credentials file" },
+    creds: { value: "FILE", help: "A NATS credentials file, or a user's NKey seed" },
     "tls-ca": { value: "FILE", help: "Use TLS, and trust only this authority" },
     "tls-cert": { value: "FILE", help: "This machine's certificate" },
     "tls-key": { value: "FILE", help: "Its key" },

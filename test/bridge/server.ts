@@ -1,0 +1,60 @@
+// A nats-server of one's own, for tests and benchmarks.
+import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+
+export const NATS_SERVER = Bun.which("nats-server") ?? Bun.which("nats-server", { PATH: "/usr/sbin:/usr/local/sbin" });
+
+const byte = () => 1 + Math.floor(Math.random() * 254);
+/** With a loopback address to itself, nobody else can take its port while it is down. */
+const loopback = () => (process.platform === "linux" ? `127.${byte()}.${byte()}.${byte()}` : "127.0.0.1");
+
+export class NatsServer {
+  dir = mkdtempSync(join(tmpdir(), "shmbus-nats-"));
+  port = -1;
+  log = "";
+  #process;
+
+  constructor({ config = "", jetStream = true, host = loopback(), prefix = [] } = {}) {
+    Object.assign(this, { config, jetStream, host, prefix });
+  }
+
+  get url() {
+    return `nats://${this.host}:${this.port}`;
+  }
+
+  /** Again after `kill`, on the same port and store. */
+  async start() {
+    const file = join(this.dir, "server.conf");
+    const store = this.jetStream ? `jetstream { store_dir: "${this.dir}", max_file_store: 16GB }` : "";
+    writeFileSync(file, `listen: "${this.host}:${this.port}"\n${store}\n${this.config}\n`);
+    this.#process = Bun.spawn([...this.prefix, NATS_SERVER, "-c", file], { stdout: "ignore", stderr: "pipe" });
+    const ready = Promise.withResolvers();
+    const read = async (stderr) => {
+      let log = "";
+      for await (const text of stderr.pipeThrough(new TextDecoderStream())) {
+        log += text;
+        this.log += text;
+        if (log.includes("Server is ready")) ready.resolve(/client connections on .*:(\d+)/.exec(log)[1]);
+      }
+      ready.reject(new Error(`nats-server ended: ${log}`));
+    };
+    void read(this.#process.stderr);
+    this.port = Number(await ready.promise);
+    return this;
+  }
+
+  signal(name) {
+    this.#process.kill(name);
+  }
+
+  async kill() {
+    this.#process?.kill("SIGKILL");
+    await this.#process?.exited;
+  }
+
+  async remove() {
+    await this.kill();
+    rmSync(this.dir, { recursive: true, force: true });
+  }
+}

@@ -1,0 +1,183 @@
+// Machines are folders of their own, joined by a real server.
+import { afterEach, expect, test } from "bun:test";
+import { mkdirSync } from "node:fs";
+import { join } from "node:path";
+import { jetstreamManager } from "@nats-io/jetstream";
+import { connect } from "@nats-io/transport-node";
+import { bridge } from "../../src/bridge/index.ts";
+import { Names } from "../../src/bridge/names.ts";
+import { crossbar } from "../../src/index.ts";
+import { BUN, ROOT, sandbox, until, withDeadline } from "../support/sandbox.ts";
+import { NATS_SERVER, NatsServer } from "./server.ts";
+
+export const REGION = "bus";
+export const names = new Names(REGION);
+export const CLI = [...BUN, join(ROOT, "src/cli/main.ts"), "bridge"];
+
+export const serverTest = (title, body) =>
+  NATS_SERVER ? test(title, body) : test.skip(`${title} (needs nats-server: apt install nats-server)`, body);
+
+/** Bytes that show their number and any damage. */
+export function payload(number, size = 8) {
+  const bytes = Buffer.alloc(size, `${number},`);
+  bytes.writeUInt32LE(number);
+  return bytes;
+}
+
+export function numberOf(bytes) {
+  const number = Buffer.from(bytes.subarray(0, 4)).readUInt32LE();
+  if (!payload(number, bytes.length).equals(bytes)) throw new Error(`message ${number} is damaged`);
+  return number;
+}
+
+export const range = (count, from = 0) => Array.from({ length: count }, (_, index) => from + index);
+
+/** What `read` makes of the next `count` samples, or of all until the stream ends. */
+export function receive(stream, count = Number.POSITIVE_INFINITY, read = (sample) => numberOf(sample.bytes)) {
+  const found = [];
+  const collect = async () => {
+    for await (const sample of stream) if (found.push(read(sample)) === count) break;
+    return found;
+  };
+  return withDeadline(collect(), "last message").catch((error) => {
+    throw new Error(`${error.message}; got ${found.length}, ending in ${found.slice(-5)}`);
+  });
+}
+
+class Machine {
+  events = [];
+
+  constructor(world, server, node, config) {
+    Object.assign(this, { world, server, node, dir: join(world.box.dir, node) });
+    mkdirSync(this.dir);
+    if (config === null) return;
+    this.bus = world.box.own(crossbar.bus(REGION, { dir: this.dir, blockSize: 4096, ...config }));
+    this.publisher = this.bus.publisher();
+    this.subscriber = this.bus.subscriber();
+  }
+
+  get options() {
+    return { servers: this.server.url, region: REGION, node: this.node, dir: this.dir };
+  }
+
+  get problems() {
+    return this.events.filter(({ kind }) => kind === "problem");
+  }
+
+  /** A bridge in this process. */
+  async start(options = {}) {
+    const running = await bridge({ ...this.options, onEvent: (event) => this.events.push(event), ...options });
+    this.world.later(() => {
+      running.close();
+      return running.closed.catch(() => {});
+    });
+    this.bridge = running;
+    return this;
+  }
+
+  async stop() {
+    this.bridge.close();
+    await this.bridge.closed;
+  }
+
+  /** A bridge in a process of its own, which answers each `tell` with its counters and memory. */
+  async spawn(options = {}, spawnOptions = {}) {
+    this.child = this.world.box.spawn(
+      async ({ args, load, say, hear }) => {
+        const { bridge } = await load("src/bridge/index.ts");
+        const onEvent = ({ message }) => console.error(message);
+        const running = await bridge({ ...args, nats: { waitOnFirstConnect: true, ...args.nats }, onEvent });
+        for (say(); await hear(); ) {
+          Bun.gc(true);
+          const { heapUsed, external, rss } = process.memoryUsage();
+          say({ ...running.stats(), heldBytes: heapUsed + external, rss });
+        }
+      },
+      { ...this.options, ...options },
+      spawnOptions,
+    );
+    await this.child.next();
+    return this;
+  }
+
+  ask() {
+    this.child.tell();
+    return this.child.next();
+  }
+
+  stats(uri) {
+    return this.bridge.stats().topics[uri] ?? {};
+  }
+
+  /** Registers a topic, and waits until it has `subscribers`, of which the bridge is one. */
+  async offer(uri, options = {}, subscribers = 1) {
+    const { type, ...rest } = options;
+    const topic = type ? this.publisher.registerTyped(uri, type, rest) : this.publisher.register(uri, rest);
+    await withDeadline(this.publisher.waitForSubscribers(topic, subscribers), `subscriber of ${uri}`);
+    return topic;
+  }
+
+  async send(topic, numbers, size = 8) {
+    for (const number of numbers) await this.publisher.send(topic, payload(number, size));
+  }
+
+  /** Waits until the bridge holds a stream for that pattern. */
+  mirrors(pattern) {
+    return until(() => this.subscriber.subscriptions().some((one) => one.pattern === pattern && one.durable));
+  }
+}
+
+class World {
+  #cleanUps = [];
+
+  constructor() {
+    // Registered first, so that bridges close before their folders go.
+    afterEach(async () => {
+      for (const cleanUp of this.#cleanUps.splice(0).reverse()) await cleanUp();
+    });
+    this.box = sandbox();
+  }
+
+  later(cleanUp) {
+    this.#cleanUps.push(cleanUp);
+  }
+
+  server(options) {
+    const server = new NatsServer(options);
+    this.later(() => server.remove());
+    return withDeadline(server.start(), "start of nats-server");
+  }
+
+  /** With a `config` of null, it has no bus yet. */
+  machine(server, node, config = {}) {
+    return new Machine(this, server, node, config);
+  }
+
+  /** A server, and machines with running bridges. */
+  async start(nodes, { config, bridge, server: serverOptions } = {}) {
+    const server = await this.server(serverOptions);
+    const machines = [];
+    for (const node of nodes) machines.push(await this.machine(server, node, config).start(bridge));
+    return [server, ...machines];
+  }
+
+  /** A plain NATS client. */
+  async client(server, options = {}) {
+    const nats = await connect({ servers: server.url, reconnect: false, ...options });
+    this.later(() => nats.close());
+    const manager = await jetstreamManager(nats, { checkAPI: false });
+    const state = (uri) =>
+      manager.streams.info(names.stream(uri)).then(
+        (info) => info.state,
+        () => ({}),
+      );
+    return { nats, manager, state };
+  }
+}
+
+/** Call once at the top of a test file. */
+export const network = () => new World();
+
+export function expectNoProblems(...machines) {
+  expect(machines.flatMap(({ problems }) => problems)).toEqual([]);
+}
