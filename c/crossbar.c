@@ -1,10 +1,8 @@
-/* The fused steps of crossbar; src/crossbar/layout.ts has the invariants. `pool` and `port` are private
- * memory, which src/crossbar/native.ts fills with checked addresses and sizes. */
+/* crossbar's fused steps; see src/crossbar/layout.ts. native.ts fills `pool` and `port`, which are private. */
 #include "shmbus.h"
 
 int64_t shmbus_now_ns(void);
 double shmbus_coarse_ms(void);
-
 typedef struct { uint32_t owner, link; uint64_t position, time; uint32_t length, flags, publisher, unused[3], holders[]; } block;
 typedef struct {
   uint64_t *entries, entry_count, max_subscribers, header_bytes;
@@ -18,14 +16,12 @@ typedef struct {
   uint32_t *published, *room;
   pool *pool;
 } port;
-
-enum { OWNED = 1, LINKED = 2, HELD = 4 };
-enum { EMPTY = -1, STOPPED = -2, GONE = -3, MISSED = -4, UNMAPPED = -5, HELD_BEFORE = 256, MUST_WAKE = 512 };
+enum { OWNED = 1, LINKED = 2, HELD = 4, HELD_BEFORE = 256, MUST_WAKE = 512 };
+enum { EMPTY = -1, STOPPED = -2, GONE = -3, MISSED = -4, UNMAPPED = -5 };
 
 INLINE block *block_at(pool *p, uint32_t id) {
-  uint32_t segment = id >> 20, index = id & 0xfffff;
-  if (UNLIKELY(segment > 255 || index >= p->segments[segment].count)) return NULL;
-  return (block *)(p->segments[segment].first + index * p->segments[segment].stride);
+  if (UNLIKELY(id >> 20 > 255 || (id & 0xfffff) >= p->segments[id >> 20].count)) return NULL;
+  return (block *)(p->segments[id >> 20].first + (id & 0xfffff) * p->segments[id >> 20].stride);
 }
 INLINE uint32_t lap_of(uint64_t position, uint64_t depth) { return (uint32_t)(position / depth + 1); }
 /* Follows a read-modify-write, which is the fence that pairs with the sleeper's CAS. */
@@ -34,7 +30,6 @@ INLINE bool is_linked(pool *p, block *b, uint32_t id) {
   uint32_t link = LOAD(&b->link);
   return link < p->entry_count && (uint32_t)LOAD(p->entries + link) == id + 1;
 }
-
 /* The holders are read after the entry: a reader sets its bit before it reads the entry again. */
 INLINE int32_t uses_of(pool *p, block *b, uint32_t id) {
   int32_t uses = is_linked(p, b, id) ? LINKED : 0;
@@ -58,14 +53,13 @@ EXPORT int32_t shmbus_crossbar_take(pool *p, int32_t id, int32_t owner) {
   return -uses;
 }
 
-/* Fetches the lines that the next loan will write, while this thread has nothing better to do. */
-EXPORT void shmbus_crossbar_warm(char *first, char *second) {
+/* Starts to fetch a cache line that is about to be written. */
 #ifdef __x86_64__
-  __asm__ volatile("prefetchw %0; prefetchw %1" : : "m"(*first), "m"(*second));
+INLINE void warm(void *line) { __asm__ volatile("prefetchw %0" : : "m"(*(char *)line)); }
 #else
-  __builtin_prefetch(first, 1), __builtin_prefetch(second, 1);
+INLINE void warm(void *line) { __builtin_prefetch(line, 1); }
 #endif
-}
+EXPORT void shmbus_crossbar_warm(char *first, char *second) { warm(first), warm(second); }
 
 /* Open loans plus committed messages. The loans are counted first, so one that commits is never missed. */
 EXPORT double shmbus_crossbar_claimed(uint64_t *head, uint64_t *ring, int32_t depth, uint32_t *loans, int32_t slots) {
@@ -79,6 +73,7 @@ EXPORT double shmbus_crossbar_claimed(uint64_t *head, uint64_t *ring, int32_t de
 EXPORT int32_t shmbus_crossbar_commit(port *p, int32_t id, int32_t length, int32_t flags) {
   block *b = block_at(p->pool, id);
   b->length = length, b->flags = flags, b->publisher = p->who;
+  warm(p->ring + LOAD_RELAXED(p->head) % p->depth); /* it comes from the polling reader while the clock is read */
   b->time = p->stamps ? shmbus_now_ns() : (int64_t)(shmbus_coarse_ms() * 1e6);
   for (int races = 0; races < 1 << 20; races++) {
     uint64_t position = LOAD(p->head), lap = lap_of(position, p->depth), *word = p->ring + position % p->depth, entry = LOAD(word);
@@ -87,12 +82,11 @@ EXPORT int32_t shmbus_crossbar_commit(port *p, int32_t id, int32_t length, int32
     if (entry >> 32 == lap || LOAD(p->head) != position) continue;
     STORE(&b->position, position), STORE(&b->link, word - p->pool->entries);
     if (!CAS(word, &entry, lap << 32 | (id + 1))) continue; /* pairs with the reader's load of the entry */
-    STORE(&b->owner, 0);
-    p->position = position + 1, p->block = (uint32_t)entry - 1;
+    STORE(&b->owner, 0), p->position = position + 1, p->block = (uint32_t)entry - 1;
     CAS(p->head, &position, position + 1);
     STORE(p->counters, LOAD_RELAXED(p->counters) + length);
     if (LOAD_RELAXED(p->counters + 1) < (uint64_t)length) STORE(p->counters + 1, length);
-    if ((b = block_at(p->pool, p->block))) shmbus_crossbar_warm((char *)b, (char *)b + p->pool->header_bytes);
+    if ((b = block_at(p->pool, p->block))) warm(b), warm((char *)b + p->pool->header_bytes);
     return sleeps(p->published) | sleeps(p->pool->any) << 1 | sleeps(p->pool->freed) << 2;
   }
   return STOPPED;
@@ -100,10 +94,8 @@ EXPORT int32_t shmbus_crossbar_commit(port *p, int32_t id, int32_t length, int32
 
 /* Holds the message at the port's position and returns its block. After MISSED, the caller releases `block`. */
 EXPORT int32_t shmbus_crossbar_hold(port *p) {
-  uint64_t position = p->position, *word = p->ring + position % p->depth;
-  if (UNLIKELY(position >= p->limit)) return STOPPED;
-  uint64_t entry = LOAD(word);
-  if (UNLIKELY(LOAD(p->guard) != p->guard_seen)) return STOPPED;
+  uint64_t position = p->position, *word = p->ring + position % p->depth, entry = LOAD(word);
+  if (UNLIKELY(position >= p->limit || LOAD(p->guard) != p->guard_seen)) return STOPPED;
   int32_t ahead = (int32_t)((uint32_t)(entry >> 32) - lap_of(position, p->depth));
   if (ahead != 0 || (uint32_t)entry == 0) return ahead < 0 ? EMPTY : GONE;
   uint32_t id = p->block = (uint32_t)entry - 1, bit = 1u << p->who % 32;

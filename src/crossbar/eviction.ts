@@ -10,7 +10,7 @@ import type { TopicRecord } from "./topic-record.ts";
 const CANDIDATES = 16;
 /** How far past a topic's tail to look, over messages that are held or of another size. */
 const LOOK_AHEAD = 32;
-const MAX_OWN_TURNS = 64;
+const MAX_OWN_TURNS = 256;
 const MIN_OWN_HISTORY = 2;
 /** Nothing is evicted before its block is needed unless this many later messages are retained. */
 const KEPT_AHEAD = 16;
@@ -92,7 +92,7 @@ function ownTurnsAfter(hub: Hub, own: TopicRecord, evictedFrom: TopicRecord): nu
   if (history < MIN_OWN_HISTORY) return 0;
   const newest = evictedFrom.blockAt(Math.max(evictedFrom.head - 1, 0));
   const isBusy = evictedFrom === own || timeOf(hub, newest) > timeOf(hub, own.blockAt(own.tail));
-  return isBusy ? Math.min(4 * history, MAX_OWN_TURNS) : 0;
+  return isBusy ? Math.min(8 * history, MAX_OWN_TURNS) : 0;
 }
 
 /** Owns a block of the shelf for a message on `own`, or gives NO_BLOCK. */
@@ -128,10 +128,13 @@ export function evictAhead(hub: Hub, shelf: Shelf, own: TopicRecord, owner: numb
     if (block === NO_BLOCK || !evict(hub, block, own, owner)) return;
     const header = hub.pool.headerOf(block);
     c.store32(header + Block.owner, 0);
-    c.crossbarWarm(header, header + hub.tables.geometry.headerBytes);
     hub.pool.freed.wake();
     shelf.next = block;
     shelf.ownTurns--;
+    if (own.blockAt(own.tail) === NO_BLOCK) own.tail++;
+    const following = own.blockAt(own.tail);
+    const payload = header + hub.tables.geometry.headerBytes;
+    c.crossbarWarm(payload, following === NO_BLOCK ? header : hub.pool.headerOf(following));
   } catch {
     shelf.ownTurns = 0; // the next loan meets the same damage, and reports it
   }

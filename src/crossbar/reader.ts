@@ -27,6 +27,7 @@ import type { TopicRecord } from "./topic-record.ts";
 
 /** While it searches quiet topics, a wildcard stream looks at its busiest this often. */
 const LOOK_BACK = 8;
+const MAX_BURST = 15;
 const QUIET_POLLS = 15;
 
 /** A stream's place on the bus: follows the topics that match, takes turns among them, and never waits. */
@@ -57,6 +58,8 @@ export class Reader<T> implements WaitedSource {
   /** Empty polls of a spinning caller that may still skip every check. */
   private quietPolls = 0;
   private turn = 0;
+  /** Among many quiet topics: how many messages of the busiest may come before the next look at another. */
+  private burst = 0;
   private version = -1;
   private ended = false;
 
@@ -232,6 +235,7 @@ export class Reader<T> implements WaitedSource {
     this.feeds = feeds;
     this.version = version;
     this.busiest = feeds[0];
+    this.burst = 0;
     if (!this.wildcard && !this.isDurable) this.only = feeds[0];
   }
 
@@ -246,6 +250,12 @@ export class Reader<T> implements WaitedSource {
   }
 
   private takeSlowly(): Sample<T> | undefined {
+    const isBursting = this.burst > 0 && this.holds.active < this.holds.limit;
+    if (isBursting) this.burst--;
+    return (isBursting ? this.takeFrom(this.busiest as Feed<T>) : undefined) ?? this.takeInTurn();
+  }
+
+  private takeInTurn(): Sample<T> | undefined {
     if (!this.mayTake()) return this.foundNothing();
     const { feeds } = this;
     const busiest = this.busiest as Feed<T>;
@@ -255,7 +265,9 @@ export class Reader<T> implements WaitedSource {
       const sample = this.takeFrom(feed);
       if (sample !== undefined) this.busiest = feed;
       const found = sample ?? (looked % LOOK_BACK === 0 && feed !== busiest ? this.takeFrom(busiest) : undefined);
-      if (found !== undefined) return found;
+      if (found === undefined) continue;
+      this.burst = sample === undefined ? Math.min(feeds.length >> 4, MAX_BURST) : 0;
+      return found;
     }
     return this.foundNothing();
   }

@@ -3,8 +3,6 @@ import type { Description } from "./description.ts";
 import { Entry, NO_BLOCK, PublisherCell, StreamCell, TopicField } from "./layout.ts";
 import type { Tables } from "./tables.ts";
 
-const LAPS = 2 ** 32;
-
 /** One generation of a topic's place. It only reads, so it serves a read-only mapping too. */
 export class TopicRecord {
   readonly index: number;
@@ -57,13 +55,14 @@ export class TopicRecord {
     return c.load32(this.pinnedEntry) - 1;
   }
 
+  /** Divides, because the remainder of a double is a call into the C library. */
   entryAt(position: number): Address {
-    return this.ring + (position % this.depth) * Entry.bytes;
+    return this.ring + (position - Math.floor(position / this.depth) * this.depth) * Entry.bytes;
   }
 
   /** Negative before that message is published, 0 while it has its entry, positive afterwards. */
   lapsPast(position: number): number {
-    return (c.load32(this.entryAt(position) + Entry.lap) - ((Math.floor(position / this.depth) + 1) % LAPS)) | 0;
+    return (c.load32(this.entryAt(position) + Entry.lap) - (Math.floor(position / this.depth) + 1)) | 0;
   }
 
   /** The block of a message below the head, or NO_BLOCK if it has left the history. */

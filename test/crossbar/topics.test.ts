@@ -96,6 +96,18 @@ test("a wildcard takes turns among its topics, later ones too, and never ends", 
   expect(stream.tryRecv()).toBeUndefined();
 });
 
+test("a flood on one of many topics does not starve the others", () => {
+  const { pub, sub } = scene(box, { maxTopics: 64 });
+  const stream = sub.subscribe("*");
+  const topics = Array.from({ length: 64 }, (_, index) => pub.register(String(index)));
+  const seen = Array.from({ length: 500 }, (_, index) => {
+    pub.publish(topics[0], filled(0));
+    if (index === 100) pub.publish(topics[20], filled(20));
+    return byteOf(stream.tryRecv());
+  });
+  expect(seen).toContain(20);
+});
+
 test("a typed wildcard reports a later topic of another type once, and lets it go", () => {
   const { pub, sub } = scene(box);
   const stream = sub.subscribeTyped("*", u32);
