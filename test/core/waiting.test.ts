@@ -119,6 +119,23 @@ test("a thread that never returns to its event loop still learns of removal", as
   expect(await box.run(spins)).toEqual(["REMOVED", "REMOVED", "REMOVED"]);
 });
 
+test("a slow poller that once looked twice in a row still learns of removal within a few polls", async () => {
+  const polls = ({ shmbus: { photon, u32 }, dir }) => {
+    const sub = photon.channel("x", u32).subscribe();
+    for (let look = 0; look < 3; look++) sub.tryRecv();
+    require("node:fs").rmSync(`${dir}/shmbus.x`);
+    for (let count = 1; ; count++) {
+      Bun.sleepSync(120);
+      try {
+        sub.tryRecv();
+      } catch {
+        return count;
+      }
+    }
+  };
+  expect(await box.run(polls)).toBeLessThanOrEqual(2);
+});
+
 test("with no descriptor left for a bell, waits still work", async () => {
   const starved = async ({ shmbus: { photon, u32 }, noChecks }) => {
     noChecks();

@@ -42,7 +42,7 @@ class Ticker {
 
 export const ticker = new Ticker();
 
-/** While calls come faster than the coarse clock moves, this many skip reading it. */
+/** While calls come faster than the coarse clock moves, up to this many skip reading it. */
 const CLOCK_SKIPS = 15;
 
 /** The ticker's counterpart for a thread that never returns to its event loop. */
@@ -50,10 +50,12 @@ export class Pace {
   #dueMs = 0;
   #clockMs = 0;
   #skips = 0;
+  /** Grows with the evidence, so that a slow caller who once looks twice is not taken for a spinning one. */
+  #streak = 0;
 
-  /** Whether the last two readings of the clock were the same. */
+  /** Whether the last several readings of the clock were the same. */
   get isHurried(): boolean {
-    return this.#skips > 0;
+    return this.#streak === CLOCK_SKIPS;
   }
 
   /** True at the first call, and then about once a tick. Cheap enough for a spin loop. */
@@ -64,7 +66,8 @@ export class Pace {
   /** For a caller that does its own skipping: always reads the clock. */
   isDueNow(): boolean {
     const now = c.coarseMs();
-    this.#skips = now === this.#clockMs ? CLOCK_SKIPS : 0;
+    this.#streak = now === this.#clockMs ? Math.min(2 * this.#streak + 1, CLOCK_SKIPS) : 0;
+    this.#skips = this.#streak;
     this.#clockMs = now;
     if (now < this.#dueMs) return false;
     this.#dueMs = now + ticker.periodMs;
