@@ -34,6 +34,7 @@ export class Participants {
   readonly #hold: File;
   /** A description can lock its own byte again, so the kernel cannot say which slots are this handle's. */
   readonly #held = new Set<Slot>();
+  #pins = 0;
 
   constructor(region: Region, hold: File) {
     this.#region = region;
@@ -90,6 +91,17 @@ export class Participants {
     this.#unanchorIfObserving();
   }
 
+  /** Keeps the region anchored for an endpoint that holds no slot while it is idle, until `unpin`. */
+  pin(): void {
+    this.#region.anchor(true);
+    this.#pins++;
+  }
+
+  unpin(): void {
+    this.#pins--;
+    if (this.#held.size > 0) this.#unanchorIfObserving();
+  }
+
   /** Repairs the role's dead participants, at one system call for each active one. Returns how many. */
   reap(roleName: string, where?: (slot: Slot) => boolean): number {
     const role = this.role(roleName);
@@ -134,6 +146,7 @@ export class Participants {
   }
 
   #unanchorIfObserving(): void {
+    if (this.#pins > 0) return;
     for (const held of this.#held) if ((held.flags & Flags.OBSERVER) === 0) return;
     this.#region.anchor(false);
   }
