@@ -3,9 +3,8 @@
  * holds writers back from the region's creation on (src/rings/layout.ts). So everything waits for the first
  * reader, and a successor resumes where its predecessor closed or died.
  */
-import { checkValue, integer, type Signal, type WaitedSource, within } from "../core/index.ts";
+import { checkValue, integer, type Signal, type WaitedSource } from "../core/index.ts";
 import { type Config, configFor, MAX_CAPACITY, type Options } from "../photon/options.ts";
-import type { Port } from "../photon/port.ts";
 import type { Ring } from "../photon/ring.ts";
 import { Writer } from "../photon/writer.ts";
 import { Consumer } from "../rings/numbered-ring.ts";
@@ -45,7 +44,7 @@ export function configOf(subject: string, what: string, capacity: number, option
 /** One handle's two ends of a backlog. Each is taken at its first use, and kept until the handle closes. */
 export class Ends implements WaitedSource {
   readonly #ring: Ring;
-  readonly #access: Access<NotificationRef> = accessOf(typeOfRefs());
+  readonly access: Access<NotificationRef> = accessOf(typeOfRefs());
   readonly #signals: readonly Signal[];
   #writer: Writer | undefined;
   #reader: Consumer | undefined;
@@ -67,20 +66,10 @@ export class Ends implements WaitedSource {
     return Math.min(Math.max(ring.head - position, 0), ring.config.capacity);
   }
 
-  /** Checks `notification`, and gives the port whose scratch now holds it. */
-  stage(notification: NotificationRef): Port {
-    const { port } = this.#writer ?? this.#startWriting();
-    try {
-      this.#access.write(port.view, 0, notification);
-    } catch (error) {
-      throw within(this.#ring.region.subject, error);
-    }
-    return port;
-  }
-
-  /** Commits what was staged. False if there is no room. */
-  put(staged: Port): boolean {
-    return (this.#writer as Writer).put(staged.scratch);
+  startWriting(): Writer {
+    this.#ring.region.assertUsable();
+    this.#writer ??= new Writer(this.#ring);
+    return this.#writer;
   }
 
   startReading(): Consumer {
@@ -91,7 +80,7 @@ export class Ends implements WaitedSource {
 
   pop(): NotificationRef | undefined {
     const reader = this.#reader ?? this.startReading();
-    return reader.get() ? this.#access.read(reader.port.view, 0) : undefined;
+    return reader.get() ? this.access.read(reader.port.view, 0) : undefined;
   }
 
   isReady(): boolean {
@@ -112,11 +101,5 @@ export class Ends implements WaitedSource {
 
   close(): void {
     this.#writer?.close();
-  }
-
-  #startWriting(): Writer {
-    this.#ring.region.assertUsable();
-    this.#writer = new Writer(this.#ring);
-    return this.#writer;
   }
 }

@@ -131,10 +131,11 @@ export class NotificationHub extends NotificationQueue {
     draft.rowCount = details?.rowCount ?? 0;
     draft.timestamp = details?.timestamp ?? 0;
     draft.batchOffset = details?.batchOffset ?? 0;
-    const staged = this.ends.stage(draft);
-    // The sequence is the first field, and is drawn only once nothing can be refused.
-    staged.view.setFloat64(0, c.add64(at + SlotWord.sequence, 1) + 1, true);
-    return this.ends.put(staged);
+    const writer = this.ends.startWriting();
+    // The sequence is drawn only once nothing can be refused.
+    draft.sequence = c.add64(at + SlotWord.sequence, 1) + 1;
+    this.ends.access.write(writer.port.view, 0, draft);
+    return writer.put(writer.port.scratch);
   }
 
   /** Hands over what is waiting now, and returns how many. If the handler throws, later ones stay in the ring. */

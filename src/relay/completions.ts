@@ -92,13 +92,13 @@ export class Completions {
   /** A row has finished the message. Does nothing if the sender has given up on it. */
   finish(entry: number, id: number, row: number): void {
     const [word, ticket, bit] = [this.#wordOf(entry, row), ticketOf(id), 1 << (row & 15)];
-    // Read first: once the bit is clear, the entry may be freed.
-    const sender = c.load32(this.#at(entry) + Entry.owner) - 1;
-    for (let races = 0; races < MAX_RACES; races++) {
-      const seen = c.load64(word);
+    // The first CAS guesses that this row is the last, which saves fetching the sender's line twice.
+    for (let races = 0, seen = ticket + bit; races < MAX_RACES && !c.cas64(word, seen, seen - bit); races++) {
+      seen = c.load64(word);
       if (seen - (seen & (TICKET - 1)) !== ticket || (seen & bit) === 0) return;
-      if (c.cas64(word, seen, seen - bit)) break;
     }
+    // If the entry has another owner by now, its last one has already seen the bit go.
+    const sender = c.load32(this.#at(entry) + Entry.owner) - 1;
     if (sender < 0 || sender >= this.#senders.capacity) return;
     const group = Math.floor(entry / this.#geometry.groupSize);
     const groups = this.#groupsOf(sender) + 4 * (group >> 5);

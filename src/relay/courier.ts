@@ -85,6 +85,6 @@ export class Courier {
 
   #register(row: number): Topic {
     this.#publisher ??= new Publisher(this.#exchange, false);
-    return this.#publisher.register(String(row), { reliable: true });
+    return this.#publisher.register(String(row), { reliable: true, timestamps: false });
   }
 }

@@ -32,6 +32,8 @@ interface Send {
 const FEW = 8;
 /** Entries that a sender keeps for its next sends. */
 const SPARES = 16;
+/** A round trip and a short handler take longer than the one hop that a single spin allows for. */
+const LINGER_SPINS = 4;
 
 const GONE = "a handler closed or died before it had finished";
 
@@ -146,7 +148,10 @@ export class Sends implements Source, Watched {
       }
       return true;
     };
-    const isDone = this.#lingering.pollMs > 0 && (spin(attempt) ?? spin(attempt) ?? false);
+    let isDone = false;
+    for (let left = this.#lingering.pollMs > 0 ? LINGER_SPINS : 0; left > 0 && !isDone; left--) {
+      isDone = spin(attempt) ?? false;
+    }
     this.#lingering.record(isDone ? 0 : Number.POSITIVE_INFINITY);
     return isDone;
   }
