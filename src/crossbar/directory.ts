@@ -5,6 +5,7 @@ import { type Description, describe, traitMismatch, typeMismatch } from "./descr
 import { append } from "./growth.ts";
 import { type Hub, isPassive } from "./hub.ts";
 import {
+  Block,
   Body,
   Entry,
   INLINE_DESCRIPTION_BYTES,
@@ -85,11 +86,17 @@ function clearPlace(hub: Hub, index: number): void {
   pool.freed.wake();
 }
 
+/** Whether the message is there, and no eviction that missed the caller's cursor is about to take it. */
+function isStaying({ pool }: Hub, topic: TopicRecord, position: number): boolean {
+  const block = topic.blockAt(position);
+  return block !== NO_BLOCK && c.load32(pool.headerOf(block) + Block.owner) >= 0 && topic.blockAt(position) === block;
+}
+
 /** The oldest position from which no message is missing, and none can be overwritten by a loan that is open. */
-function oldestIntact(topic: TopicRecord, earliest: number): number {
+function oldestIntact(hub: Hub, topic: TopicRecord, earliest: number): number {
   const floor = Math.max(topic.claimed - topic.depth, earliest, 0);
   let position = topic.head;
-  while (position > floor && topic.blockAt(position - 1) !== NO_BLOCK) position--;
+  while (position > floor && isStaying(hub, topic, position - 1)) position--;
   return position;
 }
 
@@ -103,7 +110,7 @@ function attach(hub: Hub, stream: number, topic: TopicRecord, reliable: boolean,
   c.store32(cell + StreamCell.attached, topic.generation);
   const estimate = Math.max(topic.head - back, 0);
   if (reliable && topic.description.reliable) cursors.hold(stream, estimate, published);
-  c.store64(cell + Cursor.position, oldestIntact(topic, Math.max(topic.head - back, estimate)));
+  c.store64(cell + Cursor.position, oldestIntact(hub, topic, Math.max(topic.head - back, estimate)));
   room.wake();
 }
 

@@ -77,11 +77,15 @@ export function findVictim(hub: Hub, shelf: Shelf): number {
 function evict(hub: Hub, block: number, topic: TopicRecord, owner: number): boolean {
   const { pool } = hub;
   const header = pool.headerOf(block);
-  if (!c.cas32(header + Block.owner, 0, owner)) return false;
+  // Negated while it decides. The CAS pairs with a joiner's count: this sees its cursor, or it sees this owner.
+  if (!c.cas32(header + Block.owner, 0, -owner)) return false;
   const position = c.load64(header + Block.position);
   const mayGo = position >= 0 && topic.blockAt(position) === block && position < neededFrom(hub, topic);
   // An owned block cannot be committed again, so the entry's lap needs no second look.
-  if (mayGo && topic.isCurrent && c.cas32(topic.entryAt(position), block + 1, 0) && !pool.isHeld(block)) return true;
+  if (mayGo && topic.isCurrent && c.cas32(topic.entryAt(position), block + 1, 0) && !pool.isHeld(block)) {
+    c.store32(header + Block.owner, owner);
+    return true;
+  }
   pool.disown(block);
   return false;
 }

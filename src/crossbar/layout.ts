@@ -21,10 +21,12 @@
  *     take      CAS owner 0 -> me; keep it if it is not linked, and then has no holder
  *     commit    CAS the entry at the head to the block; disown it; anybody may then advance the head
  *     hold      read the entry; set my bit; read the entry again, and let go if it changed
- *     evict     own a linked block that no reliable cursor needs; CAS its entry to no block; check the holders
+ *     evict     CAS owner 0 -> -me on a linked block; if no reliable cursor needs it, CAS its entry to no
+ *               block; check the holders
  *     reserve   on a reliable topic: CAS a loan slot 0 -> me; keep it if head + open loans is within
  *               ringDepth of the slowest cursor, and no stream has joined since the cursors were read
- *     join      hold a cursor; count the join; start no earlier than head + open loans - ringDepth
+ *     join      hold a cursor; count the join; start no earlier than head + open loans - ringDepth, and
+ *               after any message that is missing or has a negative owner
  *     pin       the writer owns the block and then looks for holders; a reader holds it and then looks for an owner
  *     repair    clear the participant's owner words, loan slots, cells and bits, before its slot is reused
  *

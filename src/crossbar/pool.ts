@@ -116,7 +116,7 @@ export class Pool {
   /** Clears an owner's words. Nobody else can write them while they name it. */
   repairOwner(owner: number): void {
     this.eachHeader((header) => {
-      if (c.load32(header + Block.owner) === owner) c.store32(header + Block.owner, 0);
+      if (Math.abs(c.load32(header + Block.owner)) === owner) c.store32(header + Block.owner, 0);
     });
   }
 

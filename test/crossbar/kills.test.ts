@@ -119,6 +119,28 @@ describe.each(["SIGKILL", "SIGSTOP"])("%s at each step", (signal) => {
     }));
 });
 
+test("a reliable subscriber that joins during an eviction starts after the evicted message", async () => {
+  const evictOne = ({ shmbus, args, trap }) => {
+    const pub = shmbus.crossbar.Publisher.open("x");
+    const topic = pub.register("t");
+    trap(args.step, args.signal);
+    pub.loan(topic);
+    return trap(0);
+  };
+  await atEachStep(box, "SIGSTOP", evictOne, async ({ start }) => {
+    const { pub, sub } = scene(box, { blockCount: 4, ringDepth: 8 });
+    const [topic, observer] = [pub.register("t", { reliable: true }), sub.subscribe("t", { reliable: false })];
+    for (const n of [1, 2, 3, 4]) pub.publish(topic, filled(n));
+    observer.tryRecv();
+    const child = await start();
+    const stream = sub.subscribe("t", { from: "oldest", ...quiet });
+    if (child.trapped) child.resume();
+    await child.exited;
+    const seen = drained(stream);
+    expect([seen, stream.totalLagged]).toEqual([[1, 2, 3, 4].slice(-seen.length), 0]);
+  });
+});
+
 describe("SIGKILL at each step", () => {
   const consume = ({ shmbus, args, trap, say }) => {
     const sub = shmbus.crossbar.Subscriber.connect("x");
