@@ -1,0 +1,68 @@
+import { expect, test } from "bun:test";
+import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
+import { dirname, join } from "node:path";
+import { ROOT, sandbox } from "../support/sandbox.ts";
+import { tsc } from "./tsc.ts";
+
+const box = sandbox();
+const pages = ["README.md", ...new Bun.Glob("docs/**/*.md").scanSync(ROOT)].map((path) => ({
+  path,
+  text: readFileSync(join(ROOT, path), "utf8"),
+}));
+const samplesOf = ({ text }) => [...text.matchAll(/^```ts\n([\s\S]*?)^```/gm)].map(([, code]) => code);
+
+test("every TypeScript sample and example type-checks", async () => {
+  // Inside the package, so that "shmbus" resolves to it.
+  const folder = join(ROOT, `build/samples-${process.pid}`);
+  mkdirSync(folder, { recursive: true });
+  box.own({ close: () => rmSync(folder, { recursive: true }) });
+  const samples = pages.flatMap((page) =>
+    samplesOf(page).map((code, index) => [`${page.path.replaceAll("/", "-")}-${index}.ts`, code]),
+  );
+  for (const [name, code] of samples) writeFileSync(join(folder, name), `${code}\nexport {};\n`);
+  const config = {
+    extends: "../../tsconfig.json",
+    compilerOptions: { noUnusedLocals: false },
+    include: [".", "../../examples", "../../bench"],
+  };
+  writeFileSync(join(folder, "tsconfig.json"), JSON.stringify(config));
+  expect(samples.length).toBeGreaterThan(15);
+  expect(await tsc("-p", folder)).toBe("");
+});
+
+test("the README's first example runs as two processes", async () => {
+  const [publisher, subscriber] = samplesOf(pages[0]).map((code) =>
+    code.replace('"shmbus"', JSON.stringify(`${ROOT}/src/index.ts`)),
+  );
+  const run = async ({ args, dir }) => {
+    console.log = (...values) => require("node:fs").writeSync(1, `${JSON.stringify(values)}\n`);
+    await Bun.write(`${dir}/${args.name}.ts`, args.code);
+    await import(`${dir}/${args.name}.ts`);
+  };
+  const peers = Object.entries({ publisher, subscriber }).map(([name, code]) => box.spawn(run, { name, code }));
+  expect(await peers[1].next()).toEqual([{ id: 7, price: 101.5 }]);
+  for (const peer of peers) await peer.done();
+});
+
+test("links lead somewhere, and the README leads to every page", () => {
+  const links = pages.flatMap(({ path, text }) =>
+    [...text.matchAll(/\]\((?!https?:)([^)#\s]+)[^)]*\)/g)].map(([, target]) => ({
+      path,
+      target: join(dirname(path), target),
+    })),
+  );
+  expect(links.filter(({ target }) => !existsSync(join(ROOT, target)))).toEqual([]);
+  const listed = links.filter(({ path }) => path === "README.md").map(({ target }) => target);
+  expect(
+    pages
+      .slice(1)
+      .filter(({ path }) => !listed.includes(path))
+      .map(({ path }) => path),
+  ).toEqual([]);
+});
+
+test("every error code has a remedy", () => {
+  const codes = readFileSync(join(ROOT, "src/core/errors.ts"), "utf8").match(/(?<=\| ")[A-Z_]+/g);
+  const explained = readFileSync(join(ROOT, "docs/errors.md"), "utf8").match(/(?<=^\| `)[A-Z_]+(?=` \|.+\|.+\|$)/gm);
+  expect(explained.sort()).toEqual(codes.sort());
+});
