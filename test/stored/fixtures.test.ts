@@ -1,0 +1,80 @@
+// Data that format version 1 stored stays readable, and data of a later version stays as it is.
+import { describe, expect, test } from "bun:test";
+import { readFileSync, statSync, writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { kinds } from "../../src/core/region/kind.ts";
+import { FORMAT_VERSION, Header, MAGIC } from "../../src/core/region/layout.ts";
+import { clean, list, photon, remove } from "../../src/index.ts";
+import { commandIn } from "../cli/support.ts";
+import { BUN, rejectsCode, sandbox, throwsCode } from "../support/sandbox.ts";
+import { CONTENTS, fileNameOf, fillAll, Reading, reading, span } from "./contents.ts";
+import { FIXTURES, PLATFORM, unpack } from "./fixtures.ts";
+
+const box = sandbox();
+const madeOn = readFileSync(join(FIXTURES, "platform.txt"), "utf8").trim();
+
+for (const ending of ["closed", "killed"]) {
+  describe(`a stored region whose user was ${ending}`, () => {
+    for (const [name, { check }] of Object.entries(CONTENTS)) {
+      test.skipIf(name === "tism" && madeOn !== PLATFORM)(name === "tism" ? `tism, on ${madeOn}` : name, async () => {
+        const { dir } = box;
+        unpack(`${ending}/${name}`, join(dir, fileNameOf(name)));
+        const [info] = list("*", { dir });
+        expect(info).toMatchObject({ name, persist: true, inUse: false });
+        expect(info.participants.filter(({ alive }) => alive)).toEqual([]);
+        if (ending === "killed") expect(info.participants).not.toEqual([]);
+        expect(clean({ dir })).toEqual([]);
+        await check(name, dir);
+        remove(name, { dir });
+        expect(box.files()).toEqual([]);
+      });
+    }
+  });
+}
+
+test("every kind has a stored region", () => {
+  for (const handle of fillAll(box.dir)) handle.close();
+  expect(new Set(list("*", { dir: box.dir }).map(({ kind }) => kind))).toEqual(new Set(kinds.keys()));
+});
+
+test("a stored recording replays whole, with its type and options", async () => {
+  unpack("recording.mcap", join(box.dir, "recording.mcap"));
+  const replay = commandIn(box).start("replay recording.mcap --rate max --subscribers 1 --end");
+  const channel = box.own(await photon.waitAndOpen("readings", Reading, { dir: box.dir, timeoutMs: 20_000 }));
+  expect(channel.capacity).toBe(32);
+  expect(await Array.fromAsync(channel.subscribe())).toEqual(span(1, 20).map(reading));
+  await replay.exits();
+});
+
+test("the fixtures are not replaced by accident", async () => {
+  const path = join(FIXTURES, "killed/photon.gz");
+  const before = readFileSync(path);
+  const child = box.command([...BUN, join(import.meta.dir, "make.ts")]);
+  expect(await child.exited).toBe(1);
+  expect(child.stderr).toContain("--force");
+  expect(readFileSync(path)).toEqual(before);
+});
+
+describe("a region of a later version is refused and left untouched", () => {
+  for (const [name, { fill, check }] of Object.entries(CONTENTS)) {
+    test(name, async () => {
+      const { dir } = box;
+      const path = join(dir, fileNameOf(name));
+      for (const handle of fill(name, dir)) handle.close();
+      const bytes = readFileSync(path);
+      const start = bytes.indexOf(MAGIC);
+      bytes.writeUInt32LE(FORMAT_VERSION + 1, start + Header.version);
+      writeFileSync(path, bytes);
+      const { ino, mtimeMs } = statSync(path);
+
+      throwsCode(() => fill(name, dir), "VERSION_MISMATCH", /version 2.*upgrade/);
+      await rejectsCode(Promise.try(check, name, dir), "VERSION_MISMATCH");
+      throwsCode(() => remove(name, { dir }), "VERSION_MISMATCH");
+      expect([list("*", { dir }), clean({ dir })]).toEqual([[], []]);
+
+      expect(box.files()).toEqual([fileNameOf(name)]);
+      expect(statSync(path)).toMatchObject({ ino, mtimeMs });
+      expect(readFileSync(path).equals(bytes)).toBe(true);
+    });
+  }
+});
