@@ -13,7 +13,7 @@ import { type BridgeEvent, type BridgeStats, Report } from "./report.ts";
 const TICK_MS = 250;
 /** How long a closing bridge waits for the server to take its last words. */
 const FAREWELL_MS = 1000;
-const NAME_CHECK_MS = 500;
+const NAME_CHECK_MS = 2000;
 
 export interface Bridge extends Handle {
   readonly node: string;

@@ -6,27 +6,29 @@
  *     a part      of a batch that is too large; Shmbus-Part: "id offset total"
  *     an event    Shmbus-Event: "open|end|close serial"; no payload
  *
- * A bridge adds Shmbus-Source: "node epoch", Shmbus-Shape, and Shmbus-Sequence: the number of the last
- * message up to and including this frame. Numbers rise within an epoch. Integers are little-endian.
+ * A bridge adds Shmbus-Source: "node epoch shape sequence", in one header because each is costly in the client. The
+ * sequence is that of the last message up to and including this frame; it rises within an epoch. Integers are
+ * little-endian.
  */
 import { headers, type MsgHdrs } from "@nats-io/transport-node";
 import { isNode } from "./names.ts";
 
 const SOURCE = "Shmbus-Source";
-const SHAPE = "Shmbus-Shape";
-const SEQUENCE = "Shmbus-Sequence";
 const METADATA = "Shmbus-Metadata";
 const CHECKSUM = "Shmbus-Checksum";
 const BATCH = "Shmbus-Batch";
 const PART = "Shmbus-Part";
 const EVENT = "Shmbus-Event";
 
+/** The serial of a lossy event that is said again, for listeners that may have missed it. */
+export const REPEAT = 1;
 export const RECORD_BYTES = 12;
 /** The server's payload limit includes the headers. */
 const HEADER_ROOM = 512;
 const MAX_HEADER_EXTRAS = 4096;
 const NOTHING = new Uint8Array(0);
 const ID = /^[\w-]{1,40}$/;
+const SOURCE_FIELDS = /^(\S+) ([\w-]{1,40}) ([\w-]{1,40}) (\d{1,15})$/;
 
 /** What a source's publishers did: one is open, or the last went with or without end(). */
 export type Presence = "open" | "end" | "close";
@@ -77,9 +79,7 @@ export class BadFrame extends Error {}
 
 function headersOf({ node, epoch, shape }: Origin, sequence: number): MsgHdrs {
   const all = headers();
-  all.append(SOURCE, `${node} ${epoch}`);
-  all.append(SHAPE, shape);
-  all.append(SEQUENCE, String(sequence));
+  all.append(SOURCE, `${node} ${epoch} ${shape} ${sequence}`);
   return all;
 }
 
@@ -151,10 +151,9 @@ function binary(header: string, text: string | undefined): Uint8Array {
   return bytes.toString("base64") === text ? bytes : bad(header);
 }
 
-function originOf(source: string, shape: string | undefined): Origin {
-  const [node, epoch = "", extra] = source.split(" ");
-  if (!isNode(node) || !ID.test(epoch) || extra !== undefined) bad(SOURCE);
-  return shape !== undefined && ID.test(shape) ? { node, epoch, shape } : bad(SHAPE);
+function sourceOf(text: string): Origin & { readonly sequence: number } {
+  const [, node, epoch = "", shape = "", sequence] = SOURCE_FIELDS.exec(text) ?? [];
+  return isNode(node) ? { node, epoch, shape, sequence: Number(sequence) } : bad(SOURCE);
 }
 
 function partOf(text: string, length: number): Part {
@@ -181,9 +180,10 @@ export function parseFrame(message: { readonly headers?: MsgHdrs; readonly data:
   const [source, batch, part, event] = [found.get(SOURCE), found.get(BATCH), found.get(PART), found.get(EVENT)];
   if (batch !== undefined && (source === undefined || event !== undefined)) bad(BATCH);
   if (part !== undefined && batch === undefined) bad(PART);
+  const origin = source === undefined ? undefined : sourceOf(source);
   return {
-    origin: source === undefined ? undefined : originOf(source, found.get(SHAPE)),
-    sequence: source === undefined ? 0 : whole(SEQUENCE, found.get(SEQUENCE)),
+    origin,
+    sequence: origin?.sequence ?? 0,
     data,
     metadata: binary(METADATA, found.get(METADATA)),
     digest: binary(CHECKSUM, found.get(CHECKSUM)),

@@ -39,6 +39,10 @@ export class Inlet {
     return this.#sources.size === 0 && !this.isWaiting;
   }
 
+  has(source: string): boolean {
+    return this.#sources.has(source);
+  }
+
   /** The topic as it is here, registered if need be. Throws BadFrame if that frame does not suit it. */
   admit(origin: Origin | undefined, reliable: boolean): Description {
     const known = this.#registration;

@@ -1,6 +1,6 @@
 import type { Msg, Subscription } from "@nats-io/transport-node";
 import type { Context } from "./context.ts";
-import { BadFrame, type Frame, messagesOf, type Origin, parseFrame } from "./frame.ts";
+import { BadFrame, type Frame, messagesOf, type Origin, parseFrame, REPEAT } from "./frame.ts";
 import type { Inlet, Inlets } from "./inlet.ts";
 import { Joiner } from "./joiner.ts";
 import type { Link } from "./link.ts";
@@ -100,9 +100,14 @@ export class Listener {
 
   #deliver(inlet: Inlet, frame: Frame): void {
     const { origin, event, part } = frame;
+    const source = LIVE + (origin?.node ?? "");
+    if (origin !== undefined && event?.serial === REPEAT) {
+      this.#advance(inlet, this.#trackOf(inlet.uri, origin, frame), frame.sequence);
+      if (inlet.has(source)) inlet.setPresence(source, event.presence);
+      return;
+    }
     const description = inlet.admit(origin, false);
     if (origin !== undefined && description.reliable && this.#isKept(inlet.uri, origin.shape)) return;
-    const source = LIVE + (origin?.node ?? "");
     const track = origin && this.#trackOf(inlet.uri, origin, frame);
     if (event !== undefined) {
       if (track !== undefined) this.#advance(inlet, track, frame.sequence);

@@ -1,6 +1,6 @@
 import type { crossbar } from "../index.ts";
 import type { Context } from "./context.ts";
-import { eventFrame, type Origin, Parcel, type Presence } from "./frame.ts";
+import { eventFrame, type Origin, Parcel, type Presence, REPEAT } from "./frame.ts";
 import type { Link } from "./link.ts";
 import type { LocalBus } from "./local-bus.ts";
 import { randomId } from "./names.ts";
@@ -19,7 +19,8 @@ export class LossySender extends Sender {
   #sequence = 0;
   /** Of the last message that was read or given up. */
   #ordinal: number;
-  #isOpen = false;
+  /** What the listeners were last told. */
+  #told: Presence | undefined;
   #greeted = "";
   #isFresh: boolean;
 
@@ -30,11 +31,11 @@ export class LossySender extends Sender {
     this.#subject = context.names.live(info.uri);
     this.#ordinal = isFresh ? 0 : info.totalMessages;
     this.#isFresh = isFresh;
-    this.#isOpen = isFresh && info.lastEnded;
+    if (isFresh && info.lastEnded) this.#told = "open";
   }
 
   protected get isOpen(): boolean {
-    return this.#isOpen;
+    return this.#told === "open";
   }
 
   /** Whether that is still the topic whose messages it has counted. */
@@ -72,22 +73,26 @@ export class LossySender extends Sender {
       this.isBehind = true;
       return congestion;
     }
-    if (this.#greeted !== link.id + this.audience.key) {
-      this.#greeted = link.id + this.audience.key;
-      this.describe(link);
-      if (this.#isOpen) this.#tell(link, "open");
-    }
-    if (!this.#isOpen && this.news(stream) === "open") this.#tell(link, "open");
+    if (this.#greeted !== link.id + this.audience.key) this.#greet(link);
+    if (!this.isOpen && this.news(stream) === "open") this.#tell(link, "open");
     const before = this.#sequence;
     const { messages, samples, ended } = this.take(stream, Math.min(BATCH_BYTES, link.maxPayload / 2));
     if (messages.length === 0) return this.#finish(link, stream, ended);
     const parcel = new Parcel(messages, this.info);
     for (const sample of samples) sample.release();
-    if (!this.#isOpen) this.#tell(link, "open", before);
+    if (!this.isOpen) this.#tell(link, "open", before);
     this.stats.sent += parcel.count;
     return (
       this.#send(link, parcel, 0)?.then(() => this.#finish(link, stream, ended)) ?? this.#finish(link, stream, ended)
     );
+  }
+
+  /** Somebody has come or reconnected, and may have missed the type, the last messages or the end. */
+  #greet(link: Link): void {
+    this.#greeted = link.id + this.audience.key;
+    this.describe(link);
+    if (this.#told === undefined || !this.audience.batches) return;
+    link.send(this.#subject, eventFrame(this.#origin, this.#sequence, this.#told, this.isOpen ? 0 : REPEAT));
   }
 
   #send(link: Link, parcel: Parcel, from: number): Promise<void> | undefined {
@@ -119,10 +124,10 @@ export class LossySender extends Sender {
     this.stream = this.bus.subscribe(this.uri, { from: "oldest", reliable: !this.info.reliable });
   }
 
-  /** "open" also gives a listener the count so far. A plain client is spared it. */
+  /** A plain client is spared "open". */
   #tell(link: Link, presence: Presence, sequence: number = this.#sequence): void {
     const isSpared = presence === "open" && !this.audience.batches;
     if (!isSpared) link.send(this.#subject, eventFrame(this.#origin, sequence, presence, 0));
-    this.#isOpen = presence === "open";
+    this.#told = presence;
   }
 }

@@ -8,7 +8,8 @@ import { Bell } from "./context.ts";
 import type { Link } from "./link.ts";
 import { ACK_WAIT_MS } from "./store.ts";
 
-const PULL_FRAMES = 1024;
+/** Few, because after a reconnect each that was under way is fetched by itself. */
+const PULL_FRAMES = 128;
 const PULL_BYTES = 4 * 2 ** 20;
 const PULL_MS = 5000;
 const BEAT_MS = ACK_WAIT_MS / 4;

@@ -268,6 +268,21 @@ serverTest("a reliable message that is too large on either side waits, and says 
   expect((await state("/t")).bytes).toBeGreaterThan(200_000);
 });
 
+serverTest("a server that is killed just as its stream empties goes on from the right place", async () => {
+  const [server, a, b] = await world.start(["a", "b"], { bridge: { nats: { reconnectTimeWait: 50 } } });
+  const stream = b.subscriber.subscribe("/t");
+  const topic = await a.offer("/t", { reliable: true });
+  for (let round = 0, next = 0; round < scaled(4, 60); round++) {
+    for (const number of range(1 + (round % 3) * 20, next)) {
+      await a.send(topic, [number]);
+      expect(await receive(stream, 1)).toEqual([next++]);
+    }
+    if (round % 2 === 1) await until(async () => (await (await world.client(server)).state("/t")).messages === 0);
+    await server.kill();
+    await server.start();
+  }
+});
+
 serverTest("a server that has lost its store gets streams and places again", async () => {
   const [server, a, b] = await world.start(["a", "b"]);
   const stream = b.subscriber.subscribe("/t");
@@ -314,6 +329,34 @@ serverTest(
   },
 );
 
+serverTest(
+  "a lossy topic's end, and the count of its last messages, reach a bridge that was disconnected",
+  async () => {
+    const [server, a] = await world.start(["a"]);
+    const b = await world.machine(server, "b").spawn();
+    const stream = b.subscriber.subscribe("/t");
+    const topic = await a.offer("/t");
+    await a.send(topic, [0]);
+    expect(await receive(stream, 1)).toEqual([0]);
+    await b.child.stop();
+    await server.kill();
+    await server.start();
+    await a.send(topic, range(5, 1));
+    a.publisher.end(topic);
+    await until(() => a.stats("/t").sent === 6);
+    b.child.resume();
+    expect(await receive(stream)).toEqual([]);
+    expect((await b.ask()).topics["/t"]).toMatchObject({ received: 1, lost: 5 });
+    const late = b.subscriber.subscribe("/t");
+    await server.kill();
+    await server.start();
+    await until(() => b.child.stderr.split("connected to").length === 4);
+    await a.offer("/t");
+    await until(() => late.publisherAlive);
+    expect(late.tryRecv()).toBeUndefined();
+  },
+);
+
 for (const way of ["SIGKILL", "SIGSTOP"]) {
   serverTest(`memory stays flat under full load while the server is away (${way})`, async () => {
     const [server, b] = await world.start(["b"]);
@@ -338,11 +381,9 @@ for (const way of ["SIGKILL", "SIGSTOP"]) {
       held.push(await a.ask());
       await Bun.sleep(100);
     }
-    const growth = (key, from) => Math.max(...held.map((one) => one[key])) - from[key];
-    if (LONG)
-      console.log(`${published()} messages; heap +${growth("heldBytes", before)}, RSS +${growth("rss", before)}`);
-    expect(growth("heldBytes", before)).toBeLessThan(24 * 2 ** 20);
-    expect(growth("rss", before)).toBeLessThan(64 * 2 ** 20);
+    const growth = Math.max(...held.map(({ rss }) => rss)) - before.rss;
+    if (LONG) console.log(`${published()} messages of 64 KiB; RSS grew by ${growth} bytes from ${before.rss}`);
+    expect(growth).toBeLessThan(32 * 2 ** 20);
     await flood.kill();
     if (way === "SIGKILL") await server.start();
     else server.signal("SIGCONT");

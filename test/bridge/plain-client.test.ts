@@ -35,7 +35,7 @@ serverTest("a plain client reads a lossy topic, one payload to a message, until 
   const crc = Buffer.alloc(4);
   crc.writeUInt32LE(Bun.hash.crc32(Buffer.from([8, 0, 0, 0, 2, 0, 0, 0, 1, 2, ...payload(4)])));
   expect(heard[4].headers.toRecord()).toMatchObject({
-    "Shmbus-Sequence": ["5"],
+    "Shmbus-Source": [expect.stringMatching(/^a \w+ \w+ 5$/)],
     "Shmbus-Metadata": ["AQI="],
     "Shmbus-Checksum": [crc.toString("base64")],
   });
@@ -82,15 +82,16 @@ for (const reliable of [false, true]) {
     const topic = await a.offer("/t", { type: u32, reliable });
     const [real] = await Array.fromAsync(seen);
     await until(() => stream.publisherAlive);
-    const from = { "Shmbus-Source": "x 1", "Shmbus-Shape": real.headers.get("Shmbus-Shape"), "Shmbus-Sequence": "1" };
+    const shape = real.headers.get("Shmbus-Source").split(" ")[2];
+    const from = { "Shmbus-Source": `x 1 ${shape} 1` };
     const bad = [
       ["too long for a u32", {}],
       ["1234", { "Shmbus-Metadata": "AQI=" }],
       ["1234", { "Shmbus-Checksum": "not base64" }],
       ["1234", { "Shmbus-Event": "explode" }],
       ["1234", { "Shmbus-Batch": "1" }],
-      ["1234", { ...from, "Shmbus-Sequence": "-1" }],
-      ["1234", { ...from, "Shmbus-Shape": "other" }],
+      ["1234", { "Shmbus-Source": `x 1 ${shape} -1` }],
+      ["1234", { "Shmbus-Source": "x 1 other 1" }],
       ["1234", { ...from, "Shmbus-Batch": "1" }],
       ["1234", { ...from, "Shmbus-Batch": "1", "Shmbus-Part": "p 0 999999999999" }],
     ];

@@ -89,8 +89,7 @@ class Machine {
         const running = await bridge({ ...args, nats: { waitOnFirstConnect: true, ...args.nats }, onEvent });
         for (say(); await hear(); ) {
           Bun.gc(true);
-          const { heapUsed, external, rss } = process.memoryUsage();
-          say({ ...running.stats(), heldBytes: heapUsed + external, rss });
+          say({ ...running.stats(), rss: process.memoryUsage.rss() });
         }
       },
       { ...this.options, ...options },
