@@ -13,7 +13,7 @@ export interface Options extends RegionOptions {
 export interface ReaderOptions {
   /**
    * Default "oldest": the oldest frame that has not been overwritten, even if others have read it. "unread": the
-   * oldest that some strong reader, present or departed, has not read. "next": only what is written from now on.
+   * oldest that some strong reader, present or departed, has not read. "next": only frames that cannot be read yet.
    */
   from?: "oldest" | "unread" | "next";
 }

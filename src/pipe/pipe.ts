@@ -142,7 +142,8 @@ export class Pipe implements Engine {
 
   refusal(code: "ENDED" | "TERMINATED"): ShmError {
     const state = code === "ENDED" ? "has ended" : "was terminated";
-    return this.region.error(code, `it ${state}; to use the name again, close every handle on it first`);
+    const remedy = `close every handle on it${this.region.image.description.persist ? " and remove() it" : ""} first`;
+    return this.region.error(code, `it ${state}; to use the name again, ${remedy}`);
   }
 
   end(): void {

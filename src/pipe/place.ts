@@ -1,14 +1,4 @@
-import {
-  type Address,
-  Cursor,
-  c,
-  Flags,
-  Pace,
-  Participant,
-  type Signal,
-  type Slot,
-  type WaitedSource,
-} from "../core/index.ts";
+import { type Address, Cursor, c, Pace, type Signal, type Slot, type WaitedSource } from "../core/index.ts";
 import { History, type Mark } from "./history.ts";
 import { ENDED, Header, READER, ReaderRow, SKIPPED, Span } from "./layout.ts";
 import type { ReaderOptions } from "./options.ts";
@@ -112,7 +102,7 @@ export class Place implements WaitedSource {
 
   /** After NOTHING: throws ENDED or REMOVED, or makes the periodic checks. True if it made them. */
   looksAgain(): boolean {
-    const isDue = this.#pace.isDue();
+    const isDue = this.#pace.isDueNow();
     if (isDue) this.check();
     if (this.#isAtEnd()) throw this.#pipe.refusal("ENDED");
     if (!isDue) this.#pipe.region.assertUsable();
@@ -141,7 +131,7 @@ export class Place implements WaitedSource {
   weaken(): void {
     this.#strong = false;
     this.#pipe.cursors.release(this.#slot.index);
-    c.or32(this.#slot.record + Participant.flags, Flags.OBSERVER);
+    this.#pipe.region.participants.observe(this.#slot);
     this.#pipe.room.wake();
   }
 

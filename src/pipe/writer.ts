@@ -64,6 +64,7 @@ export class Writer implements Handle {
       check: () => this.#check(),
     });
     if (strong) this.#own = this.#claimFor(region.participants.join(WRITER, { limitOption: "maxWriters" }));
+    else region.participants.pin();
     this.#free = this.#own;
     this.id = nextId(pipe);
     region.attach(this.#part);
@@ -132,7 +133,8 @@ export class Writer implements Handle {
     region.detach(this.#part);
     this.#stop();
     for (const reservation of this.#reservations) reservation.cancel();
-    if (this.#own !== undefined) region.participants.leave(this.#own.slot);
+    if (this.#own === undefined) region.participants.unpin();
+    else region.participants.leave(this.#own.slot);
     this.#room.close();
   }
 
@@ -222,7 +224,6 @@ export class Writer implements Handle {
     span.startAt(pipe.headOf(pipe.headWord));
     span.fit(length);
     if (!this.#history.canReclaim(span.end - geometry.ringBytes)) return undefined;
-    region.anchor(true);
     const slot = region.participants.tryJoin(WRITER, { flags: BORROWED });
     return slot === undefined ? this.#foundNoPlace() : this.#claimFor(slot);
   }
@@ -258,7 +259,7 @@ export class Writer implements Handle {
 
   /** With no room: about once a tick, repairs the dead who may be the cause. True if it looked. */
   #makesWay(): boolean {
-    if (!this.#pace.isDue()) return false;
+    if (!this.#pace.isDueNow()) return false;
     this.#check();
     this.#assertOpen();
     return true;

@@ -59,7 +59,7 @@ export class Feed<T> implements WaitedSource {
     const ring = this.#ring;
     if (this.closed) throw ring.region.error("CLOSED", "this subscription is closed; make a new one");
     if (!this.#hasNews()) {
-      if (this.#pace.isDue()) this.check();
+      if (this.#pace.isDueNow()) this.check();
       ring.region.assertUsable();
       return undefined;
     }

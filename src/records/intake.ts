@@ -96,7 +96,7 @@ export class Intake {
   }
 
   #findRoom(): boolean {
-    return this.#gate() || (this.#pace.isDue() && this.check() && this.#gate());
+    return this.#gate() || (this.#pace.isDueNow() && this.check() && this.#gate());
   }
 
   /** The joins before the cursors, as src/core/stream/cursors.ts requires. */

@@ -43,9 +43,19 @@ export class RecordRing extends Ring {
     return this.runs.end;
   }
 
-  /** No source is left, and the last to go was closed. A dead one counts as present until it is repaired. */
+  /**
+   * No source is left, and the last to go was closed. A dead one counts as present until it is repaired. A scan can
+   * miss both sides of a handover, so it counts only if nobody came or went meanwhile; whoever did wakes the waits.
+   */
   get isFinished(): boolean {
-    return !this.publishers.anyActive() && c.load32(this.#extra + Extra.finished) !== 0;
+    const members = this.members;
+    return !this.publishers.anyActive() && c.load32(this.#extra + Extra.finished) !== 0 && this.members === members;
+  }
+
+  /** There was a source, and none is alive. Asks the kernel, and guards its scan as `isFinished` does. */
+  get isDeserted(): boolean {
+    const members = this.members;
+    return this.publishers.used > 0 && !this.publishers.anyAlive() && this.members === members;
   }
 
   logOf(place: number): Address {

@@ -26,6 +26,10 @@ const batchRule: Rule = { expected: "an array of records", accepts: Array.isArra
 const MAX_BATCH_BYTES = 2 ** 30;
 const nothing = (): void => {};
 
+function encodeAll<T>(write: Access<T>["write"], view: DataView, step: number, records: readonly T[], count: number) {
+  for (let index = 0; index < count; index++) write(view, index * step, records[index] as T);
+}
+
 /** Copies records into a stream. A record that is refused is not pushed, nor any part of it. */
 export class Source<T> implements Handle {
   readonly #ring: RecordRing;
@@ -36,6 +40,8 @@ export class Source<T> implements Handle {
   readonly #batch = new Staging();
   #time = Number.NEGATIVE_INFINITY;
   #closed = false;
+  /** Encoding runs getters and custom codecs, which must not push into the same room. */
+  #isEncoding = false;
 
   /** Use `stream.source()`. */
   constructor(ring: RecordRing, access: Access<T>) {
@@ -55,9 +61,15 @@ export class Source<T> implements Handle {
 
   /** Never waits and allocates nothing. False if there is no room, which is also so while earlier pushes wait. */
   tryPush(record: T): boolean {
-    const { view, address } = this.#batch;
-    this.#encode(view, 0, record);
-    return this.#isNext() && this.#intake.put(address, 1) === 1;
+    this.#beginEncoding();
+    try {
+      this.#access.write(this.#batch.view, 0, record);
+    } catch (error) {
+      throw within(this.#ring.region.subject, error);
+    } finally {
+      this.#isEncoding = false;
+    }
+    return this.#isNext() && this.#intake.put(this.#batch.address, 1) === 1;
   }
 
   /** Waits for room with the event loop free. Pushes keep their order, and carry the record as it was at the call. */
@@ -82,10 +94,16 @@ export class Source<T> implements Handle {
     checkValue(this.#ring.region.subject, "the batch", records, batchRule);
     const step = this.#step;
     const count = Math.min(records.length, this.#ring.capacity, Math.floor(MAX_BATCH_BYTES / step));
-    this.#batch.ensure(count * step);
-    const { view, address } = this.#batch;
-    for (let index = 0; index < count; index++) this.#encode(view, index * step, records[index] as T);
-    return this.#isNext() ? this.#intake.put(address, count) : 0;
+    this.#beginEncoding();
+    try {
+      this.#batch.ensure(count * step);
+      encodeAll(this.#access.write, this.#batch.view, step, records, count);
+    } catch (error) {
+      throw within(this.#ring.region.subject, error);
+    } finally {
+      this.#isEncoding = false;
+    }
+    return this.#isNext() ? this.#intake.put(this.#batch.address, count) : 0;
   }
 
   /**
@@ -139,12 +157,11 @@ export class Source<T> implements Handle {
     };
   }
 
-  #encode(view: DataView, offset: number, record: T): void {
-    try {
-      this.#access.write(view, offset, record);
-    } catch (error) {
-      throw within(this.#ring.region.subject, error);
+  #beginEncoding(): void {
+    if (this.#isEncoding) {
+      throw this.#ring.region.error("IN_USE", "this source is encoding a record; let that push finish first");
     }
+    this.#isEncoding = true;
   }
 
   #assertOpen(): void {

@@ -38,9 +38,8 @@ export class Sink<T> {
 
   /** There was a source, none is left, and nothing is pending. */
   get isDisconnected(): boolean {
-    const { region, publishers } = this.#ring;
-    region.assertUsable();
-    return publishers.used > 0 && !publishers.anyAlive() && this.pending === 0;
+    this.#ring.region.assertUsable();
+    return this.#ring.isDeserted && this.pending === 0;
   }
 
   /** Starts at the oldest pending record, and holds sources back from then on. */

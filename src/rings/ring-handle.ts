@@ -45,6 +45,8 @@ export abstract class RingHandle<T> implements Handle {
   /** Where values are encoded, while this handle is the writer. */
   private outbox: DataView | undefined;
   private writerPort: Address = 0;
+  /** Encoding runs getters and custom codecs, which must not publish through the same outbox. */
+  private isEncoding = false;
   #writer: Writer | undefined;
 
   constructor(kind: Kind<Config, Ring>, name: string, type: Fixed<T>, shape: RingShape, options?: RegionOptions) {
@@ -84,11 +86,15 @@ export abstract class RingHandle<T> implements Handle {
   /** False if there is no room. */
   protected put(value: T): boolean {
     const view = this.outbox ?? this.#becomeWriter();
+    if (this.isEncoding) this.#refuseNested();
+    this.isEncoding = true;
     try {
       this.write(view, 0, value);
     } catch (error) {
+      this.isEncoding = false;
       throw within(this.ring.region.subject, error);
     }
+    this.isEncoding = false;
     const result = c.photonPutScratch(this.writerPort);
     return result === DONE || this.#finishPut(result);
   }
@@ -99,6 +105,10 @@ export abstract class RingHandle<T> implements Handle {
     } catch (error) {
       throw within(this.ring.region.subject, error);
     }
+  }
+
+  #refuseNested(): never {
+    throw this.ring.region.error("IN_USE", "this handle is encoding a value; let that publish finish first");
   }
 
   #finishPut(result: number): boolean {

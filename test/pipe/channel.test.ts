@@ -123,6 +123,25 @@ describe.each(["strongWriter", "weakWriter"])("a %s", (make) => {
   });
 });
 
+test("transferring one reservation's buffer leaves the others usable", () => {
+  const channel = open(256);
+  const [writer, reader] = [channel.strongWriter(), channel.strongReader()];
+  const [first, second] = [writer.reserve(8), writer.reserve(8)];
+  first.bytes.set(frame(0, 8));
+  first.bytes.buffer.transfer();
+  second.bytes.set(frame(1, 8));
+  first.commit();
+  second.commit();
+  expect(waiting(reader)).toEqual([0, 1]);
+});
+
+test("a persistent pipe that has ended says how to use its name again", () => {
+  const first = open(64, { persist: true });
+  first.end();
+  first.close();
+  throwsCode(() => open().strongWriter(), "ENDED", /remove\(\)/);
+});
+
 describe("readers", () => {
   test("a strong one that has not read yet misses nothing beside a fast one", () => {
     const channel = open();
@@ -196,12 +215,27 @@ describe("readers", () => {
     expect(waiting(weak)).toEqual(range(1 + lostFrames, count + 1));
   });
 
-  test("a weak one does not keep the pipe from being replaced", async () => {
+  const weakly = {
+    weak: (channel) => channel.weakReader(),
+    downgraded: (channel) => channel.strongReader().downgrade(),
+  };
+  test.each(Object.keys(weakly))("a %s one does not keep the pipe from being replaced", async (how) => {
     const first = open();
-    const reader = box.own(pipe.open("x", { dir: box.dir })).weakReader();
+    const reader = weakly[how](box.own(pipe.open("x", { dir: box.dir })));
     first.close();
     expect(open(128).sizeBytes).toBe(128);
     await rejectsCode(reader.readFrame(), "REMOVED");
+  });
+
+  test.each(["strongWriter", "weakWriter", "strongReader"])("a %s beside weak ones keeps it, until closed", (make) => {
+    const channel = open();
+    const endpoint = channel[make]();
+    for (const how of Object.values(weakly)) how(channel);
+    throwsCode(() => open(128), "CONFIG_MISMATCH");
+    endpoint.tryWrite?.(frame(0));
+    throwsCode(() => open(128), "CONFIG_MISMATCH");
+    endpoint.close();
+    expect(open(128).sizeBytes).toBe(128);
   });
 
   test("tryRead ignores frame boundaries, and a frame call gives the rest of a frame", () => {

@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { c } from "../../src/core/index.ts";
+import { c, ticker } from "../../src/core/index.ts";
 import { list, pipe } from "../../src/index.ts";
 import { Body } from "../../src/pipe/layout.ts";
 import { range, regionOf } from "../rings/support.ts";
@@ -360,4 +360,23 @@ test("a writer stopped at each step of making room never overwrites what a new s
     const seen = waiting(reader);
     expect(seen).toEqual(range(seen[0], seen[0] === 0 ? 5 : 6));
   });
+});
+
+test("after a burst of tries, one more try a tick later passes a killed writer and a killed reader", async () => {
+  const channel = open();
+  const child = box.spawn(async ({ shmbus, say, idle }) => {
+    const channel = shmbus.pipe.open("x");
+    channel.strongReader();
+    channel.strongWriter().reserve(8);
+    say();
+    await idle();
+  });
+  await child.next();
+  const [writer, reader] = [channel.strongWriter(), channel.strongReader()];
+  const count = fill(writer);
+  for (let tries = 0; tries < 3; tries++) expect([fill(writer, count), ...waiting(reader)]).toEqual([count]);
+  await child.kill();
+  Bun.sleepSync(1.5 * ticker.periodMs);
+  expect(waiting(reader)).toEqual(range(0, count));
+  expect(writer.tryWrite(frame(count, 8))).toBe(true);
 });

@@ -1,4 +1,5 @@
 import { expect, test } from "bun:test";
+import { ticker } from "../../src/core/index.ts";
 import { records } from "../../src/index.ts";
 import { Checked, checked, numberOf } from "../photon/adapter.ts";
 import { drained, range } from "../rings/support.ts";
@@ -215,4 +216,57 @@ test("a kill at each step of the only subscriber loses no record that it had not
     expect(numbers(stream.sink.subscribe())).toEqual(range(taken, 4 + taken));
     await until(() => source.tryPush(checked(9)));
   });
+});
+
+test("a source that hands over to another never ends the stream, wherever a subscriber is paused", async () => {
+  const look = ({ shmbus, say, hearSync, trap }) => {
+    const { sink } = shmbus.records.open("x");
+    const subscription = sink.subscribe();
+    for (let step = 1; hearSync(); step++) {
+      let code;
+      trap(step, "SIGSTOP", { reads: true });
+      try {
+        subscription.recvSync({ timeoutMs: 0 });
+      } catch (error) {
+        code = error.code;
+      }
+      const { isDisconnected } = sink;
+      say({ code, isDisconnected, isLast: trap(0) < step });
+    }
+  };
+  const stream = open();
+  let first = stream.source();
+  const child = box.spawn(look, {}, { steps: true });
+  let handovers = 0;
+  for (let said; !said?.isLast; ) {
+    // The successor takes a place that the subscriber has already looked at.
+    const second = stream.source();
+    first.close();
+    said = undefined;
+    child.tell();
+    const answer = child.next().then((value) => {
+      said = value;
+    });
+    await until(() => said !== undefined || child.isStopped);
+    if (said === undefined) handovers++;
+    first = stream.source();
+    second.close();
+    child.resume();
+    await answer;
+    expect(said).toMatchObject({ code: "TIMEOUT", isDisconnected: false });
+  }
+  expect(handovers).toBeGreaterThan(5);
+});
+
+test("after a burst of tries, one more try a tick later passes a killed subscriber", async () => {
+  const source = open().source();
+  const child = box.spawn(subscribe);
+  await child.next();
+  const survivor = open().sink.subscribe();
+  while (source.tryPush(checked(0)));
+  survivor.poll();
+  for (let tries = 0; tries < 3; tries++) expect(source.tryPush(checked(1))).toBe(false);
+  await child.kill();
+  Bun.sleepSync(1.5 * ticker.periodMs);
+  expect(source.tryPush(checked(1))).toBe(true);
 });

@@ -329,3 +329,20 @@ test.each([
   c.copy(firstRun(), Float64Array.of(first, end), 16);
   throwsCode(() => subscription.poll(), "CORRUPT");
 });
+
+test("a push from a getter of a record being pushed is refused, and tears nothing", () => {
+  const stream = box.own(records.create("x", struct({ a: f64, b: f64 }), 8, { dir: box.dir }));
+  const source = stream.source();
+  const nesting = (n) => ({
+    a: n,
+    get b() {
+      throwsCode(() => source.tryPush({ a: 9, b: 9 }), "IN_USE");
+      throwsCode(() => source.pushBatch([{ a: 9, b: 9 }]), "IN_USE");
+      return n;
+    },
+  });
+  source.tryPush(nesting(1));
+  source.pushBatch([nesting(2), nesting(3)]);
+  const { a, b } = stream.sink.subscribe().poll().columns;
+  expect([...a, ...b]).toEqual([1, 2, 3, 1, 2, 3]);
+});

@@ -129,3 +129,19 @@ test.each(["SIGKILL", "SIGSTOP"])("%s at each step of a publish tears nothing", 
     expect(seen.length).toBeGreaterThanOrEqual(2);
   });
 });
+
+test("a publish from a getter of the value being published is refused, and tears nothing", () => {
+  const ring = box.own(new rings.SpmsRing("x", Checked, 4, { dir: box.dir }));
+  const nesting = {
+    ...checked(1),
+    get inverse() {
+      throwsCode(() => ring.publish(checked(9)), "IN_USE");
+      return -1;
+    },
+  };
+  ring.publish(nesting);
+  throwsCode(() => ring.publish({}), "INVALID_ARGUMENT");
+  ring.publish(checked(2));
+  const token = ring.subscribe();
+  expect(drained(() => ring.readNext(token)).map(numberOf)).toEqual([1, 2]);
+});
