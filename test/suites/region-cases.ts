@@ -21,7 +21,7 @@ import {
 } from "node:fs";
 import { clean, list, remove } from "../../src/index.ts";
 import { atEachStep } from "../support/each-step.ts";
-import { rejectsCode, scaled, throwsCode, until } from "../support/sandbox.ts";
+import { BUN, ROOT, rejectsCode, scaled, throwsCode, until } from "../support/sandbox.ts";
 import { linuxTest, namespaceTest, OWN_PID_NAMESPACE, rootTest, smallFolder } from "../support/system.ts";
 import { usage } from "../support/usage.ts";
 
@@ -202,6 +202,78 @@ export async function regionCases(box, path, { full = false } = {}) {
       await terminated.kill();
       await until(() => living() <= own);
       await hears(sender(), stays);
+    });
+
+    test("Workers that load the library at once each send", async () => {
+      const send = async ({ load, args, dir, say, hear }) => {
+        const sender = (await load(args.path)).sender(args.name, { dir });
+        say();
+        await hear();
+        sender.send();
+        say();
+        await hear();
+        sender.close();
+      };
+      const names = Array.from({ length: scaled(2, 12) }, (_, n) => `x${n}`);
+      const workers = names.map((name) => box.worker(send, { path, name }));
+      for (const worker of workers) await worker.next();
+      for (const [n, worker] of workers.entries()) {
+        const listener = box.own(kind.receiver(names[n], { dir: box.dir }));
+        await hears(worker, listener);
+        await worker.next();
+        listener.close();
+        worker.tell();
+      }
+      for (const worker of workers) await worker.done();
+      expect(box.files()).toEqual([]);
+    });
+
+    linuxTest("a sender and a receiver that are left as zombies hold nothing", async () => {
+      const join = async ({ load, args, dir, say, idle }) => {
+        const kind = await load(args.path);
+        kind.sender("x", { dir }).send();
+        kind.receiver("x", { dir }).receive({ timeoutMs: 0 }).catch(String);
+        say(process.pid);
+        await idle();
+      };
+      // Its parent becomes `sleep`, which reaps nobody.
+      const parent = box.spawn(join, { path }, { prefix: ["sh", "-c", '"$@" & exec sleep 600', "sh"] });
+      const pid = await parent.next();
+      process.kill(pid, "SIGKILL");
+      await until(() => /State:\tZ.*Threads:\t1\n/s.test(readFileSync(`/proc/${pid}/status`, "utf8")));
+      expect(list("x", { dir: box.dir })[0].inUse).toBe(false);
+      await hears(sender(), receiver());
+    });
+
+    test("a sender that bun --watch restarts takes over its own region", async () => {
+      mkdirSync(`${box.dir}/app`);
+      const main = `${box.dir}/app/main.ts`;
+      const program = (generation) => `import { sender } from ${JSON.stringify(`${ROOT}/${path}`)};
+        const handle = sender("x");
+        handle.send();
+        console.log(${generation});
+        process.stdin.on("data", () => handle.send());`;
+      writeFileSync(main, program(1));
+      const child = box.command([...BUN, "--watch", "--no-clear-screen", main]);
+      expect(await child.next()).toBe(1);
+      // The watcher may not be listening yet, and may also see a file that is half written.
+      const timer = setInterval(() => writeFileSync(main, program(2)), 500);
+      writeFileSync(main, program(2));
+      await until(async () => (await child.next()) === 2).finally(() => clearInterval(timer));
+      const received = receiver().receive(soon);
+      // A late restart would swallow a single request.
+      const asking = setInterval(() => child.tell(), 10);
+      await received.finally(() => clearInterval(asking));
+    });
+
+    test("a second sender in one process, as after bun --hot, works or is told a pattern that does", async () => {
+      const first = sender();
+      first.send();
+      const again = () => sender().send();
+      await Promise.try(again).catch(({ code, message }) => {
+        expect(`${code} ${message}`).toMatch(/^IN_USE .*same process.*globalThis\.handle \?\?=/);
+      });
+      await hears(first, receiver());
     });
 
     test("a killed sender's long-lived child does not keep its place", async () => {
