@@ -1,0 +1,20 @@
+// For each kind: a function of the case's generator that gives its table of calls, and a script that puts it to use.
+import { crossbarKind, relayKind } from "./crossbar.ts";
+import { hubKind, notificationRingKind, notifyKind } from "./notify.ts";
+import { multicastKind, photonKind, spmsKind } from "./photon.ts";
+import { pipeKind, recordsKind, tismKind } from "./pipe.ts";
+
+export const KINDS = {
+  photon: (random) => photonKind(random, false),
+  "photon-multi": (random) => photonKind(random, true),
+  crossbar: crossbarKind,
+  tism: tismKind,
+  pipe: pipeKind,
+  notify: notifyKind,
+  "notification-ring": notificationRingKind,
+  "notification-hub": hubKind,
+  relay: relayKind,
+  records: recordsKind,
+  "spms-ring": spmsKind,
+  "multicast-buffer": multicastKind,
+};
