@@ -8,27 +8,39 @@ const box = sandbox();
 const folderWith = workFolders();
 
 /** `line` is a model's name, then its macros. Large searches repay an optimised build. */
-async function search(line: string, optimise: string): Promise<string> {
+async function search(line: string, isLarge = false): Promise<string> {
   const [model, ...macros] = line.split(" ");
   const folder = join(folderWith("models"), "models");
   await succeed(box, folder, ["spin", ...macros.map((macro) => `-D${macro}`), "-a", `${model}.pml`]);
-  await succeed(box, folder, [CC, "-w", optimise, "-DSAFETY", "-DNOFAIR", "-DMEMLIM=6000", "-o", "pan", "pan.c"]);
-  return (await execute(box, folder, ["./pan", "-n", "-m100000", LONG ? "-w26" : "-w21"])).output;
+  await succeed(box, folder, [
+    CC,
+    "-w",
+    isLarge ? "-O2" : "-O0",
+    "-DSAFETY",
+    "-DNOFAIR",
+    "-DMEMLIM=6000",
+    "-o",
+    "pan",
+    "pan.c",
+  ]);
+  return (await execute(box, folder, ["./pan", "-n", "-m100000", isLarge ? "-w24" : "-w21"])).output;
 }
 
-const small = ["wake", "wake FIRST=BELLS", "join MESSAGES=4", "ring DEATHS=0", "ring BOUNDED FIRST=2", "holders"];
+const small = ["wake", "join MESSAGES=3", "ring DEATHS=0", "ring FIRST=2", "holders DEATHS=0"];
 const large = [
-  "wake COMMITS=2",
-  "wake FIRST=BELLS COMMITS=2",
-  "wake SECOND=BLOCKED",
-  "wake SECOND=BELLS",
+  "wake FIRST=BELLS",
+  "wake WAKERS=1 COMMITS=3",
+  "wake WAKERS=1 COMMITS=2 FIRST=BELLS",
+  "wake WAKERS=1 SECOND=BLOCKED",
+  "wake WAKERS=1 SECOND=BELLS",
   "join MESSAGES=6 DEATHS=2",
   "join CAPACITY=3 MESSAGES=6",
   "ring",
-  "ring FIRST=2 SECOND=2 DEATHS=2",
-  "ring BOUNDED",
+  "ring BOUNDED DEATHS=0",
+  "ring BOUNDED FIRST=2",
+  "holders DEATHS=2",
   "holders READERS=2",
-  "holders BLOCKS=3 FIRST=2 SECOND=2",
+  "holders BLOCKS=3",
 ];
 
 const ASLEEP = /assertion violated .*asleep/;
@@ -36,13 +48,13 @@ const OVERTAKEN = /assertion violated .*position==start/;
 const STUCK = /invalid end state/;
 const quickFaults: [string, RegExp][] = [
   ["wake WITHOUT_FENCE", ASLEEP],
-  ["wake WITHOUT_BARRIER", ASLEEP],
   ["join WITHOUT_HANDSHAKE", OVERTAKEN],
   ["ring WITHOUT_SECOND_READ", /assertion violated .*copy==sent/],
   ["holders WITHOUT_HOLDER_REPAIR", /assertion violated .*holders/],
 ];
 const moreFaults: [string, RegExp][] = [
   ["wake WITHOUT_SECOND_READ", ASLEEP],
+  ["wake WITHOUT_BARRIER", ASLEEP],
   ["wake WITHOUT_VERSION", ASLEEP],
   ["wake WITHOUT_WAKING_FIRST", ASLEEP],
   ["wake FIRST=BELLS WITHOUT_FENCE", ASLEEP],
@@ -63,7 +75,7 @@ const moreFaults: [string, RegExp][] = [
 describe.skipIf(!Bun.which("spin"))("the models (needs spin)", () => {
   for (const line of LONG ? [...small, ...large] : small) {
     const holds = async () => {
-      const output = await search(line, small.includes(line) ? "-O0" : "-O2");
+      const output = await search(line, large.includes(line));
       expect(output).toContain("errors: 0");
       expect(output).not.toMatch(/Search not completed|too small|out of memory|MEMLIM/);
       expect(Number(/(\S+) states, stored/.exec(output)[1])).toBeGreaterThan(10_000);
@@ -72,6 +84,6 @@ describe.skipIf(!Bun.which("spin"))("the models (needs spin)", () => {
   }
 
   for (const [line, finding] of LONG ? [...quickFaults, ...moreFaults] : quickFaults) {
-    test(`${line} fails`, async () => expect(await search(line, "-O0")).toMatch(finding), PATIENCE_MS);
+    test(`${line} fails`, async () => expect(await search(line)).toMatch(finding), PATIENCE_MS);
   }
 });

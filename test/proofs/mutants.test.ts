@@ -28,18 +28,6 @@ const quick: Mutant[] = [
     "photon/lossy",
     /torn|came/,
   ],
-  [
-    "crossbar's second read of the entry",
-    ["c/crossbar.c", "LOAD(word) != entry || ", ""],
-    "crossbar/evict",
-    /torn|wrong lag|came/,
-  ],
-  [
-    "pipe's second read of the tail",
-    ["src/pipe/reader.ts", /if \(place.isOvertaken\(\)\) continue;\s+place.pass\(length\);/, "place.pass(length);"],
-    "pipe/weak-reader",
-    /torn|wrong lag|came/,
-  ],
   ["the join handshake", ["src/core/stream/cursors.ts", /c\.add64\(this\.joins, 1\);/, ""], "photon/join", LOST],
   [
     "the sleeper's second look",
@@ -59,6 +47,21 @@ const quick: Mutant[] = [
     "crossbar/lossy",
     /^leak/,
   ],
+];
+
+const more: Mutant[] = [
+  [
+    "crossbar's second read of the entry",
+    ["c/crossbar.c", "LOAD(word) != entry || ", ""],
+    "crossbar/evict",
+    /torn|wrong lag|came/,
+  ],
+  [
+    "pipe's second read of the tail",
+    ["src/pipe/reader.ts", /(?<=copyOf\(offset, length\);\s+)if \(place.isOvertaken\(\)\) continue;/, ""],
+    "pipe/weak-reader",
+    /torn|wrong lag|came/,
+  ],
   [
     "the repair of a pipe's claim",
     ["src/pipe/pipe.ts", /this\.#?skipClaim\(index\);/, ";"],
@@ -71,9 +74,12 @@ const quick: Mutant[] = [
     "notify/cancel-passes-on",
     /^lost notification/,
   ],
-];
-
-const more: Mutant[] = [
+  [
+    "the joiner's look for an eviction",
+    ["src/crossbar/eviction.ts", "0, -owner)", "0, owner)"],
+    "crossbar/join-against-evict",
+    LOST,
+  ],
   [
     "photon's second read of the entry",
     ["c/photon.c", "LOAD_RELAXED(word) != seen))", "0))"],
@@ -138,9 +144,9 @@ describe.skipIf(EMULATED)("the scheduler finds a fault (not under an emulator)",
       applyPatch(root, patch);
       if (isNative) await succeed(box, root, ["make", "build/libshmbus-steps.so", "CFLAGS=-O0 -w"]);
       const library = isNative ? join(root, "build/libshmbus-steps.so") : STEPS_LIBRARY;
-      const { last } = await explore(box, scenario, 1, MAX_SEEDS, root, library);
+      const [{ last }] = await explore(box, [scenario], 1, MAX_SEEDS, root, library);
       expect(last.error ?? "nothing was found").toMatch(finding);
-      const replayed = await explore(box, scenario, last.seed, 1, root, library);
+      const [replayed] = await explore(box, [scenario], last.seed, 1, root, library);
       expect(replayed.last.error).toMatch(finding);
     };
     test(`without ${without}`, isCaught, PATIENCE_MS);

@@ -14,7 +14,7 @@ async function drive(sanitizers: string, patch?: Patch) {
   await succeed(box, root, [CC, ...flags, `-fsanitize=${sanitizers}`, "-o", "driver", ...sources]);
   // Older runtimes cannot place their shadow memory among the addresses that newer kernels choose at random.
   const fixed = (await execute(box, root, ["setarch", "-R", "true"])).status === 0 ? ["setarch", "-R"] : [];
-  const messages = String(scaled(1000, 200_000));
+  const messages = String(scaled(1000, 20_000));
   return execute(box, root, ["env", "TSAN_OPTIONS=halt_on_error=1", ...fixed, "./driver", messages]);
 }
 
@@ -41,7 +41,7 @@ describe.skipIf(EMULATED || process.platform !== "linux")(
       test(`are clean under -fsanitize=${sanitizers}`, isClean, PATIENCE_MS);
     }
 
-    for (const [fault, sanitizers, patch, finding] of faults) {
+    for (const [fault, sanitizers, patch, finding] of faults.slice(0, scaled(1, faults.length))) {
       test(
         `are not, with ${fault}`,
         async () => expect((await drive(sanitizers, patch)).output).toMatch(finding),

@@ -46,17 +46,19 @@ export async function succeed(box, folder: string, command: string[]): Promise<s
   return output;
 }
 
-/** The report of test/support/scheduler.ts. `last.error` says what broke, if anything did. */
+/** The reports of test/support/scheduler.ts, one for each scenario. `last.error` says what broke, if anything did. */
 export async function explore(
   box,
-  name: string,
+  names: string[],
   firstSeed: number,
   count: number,
   root = ROOT,
   library = STEPS_LIBRARY,
 ) {
-  const command = [...BUN, join(root, "test/proofs/explore.ts"), name, String(firstSeed), String(count)];
+  const command = [...BUN, join(root, "test/proofs/explore.ts"), ...[names, firstSeed, count].map(String)];
   const child = box.command(command, { SHMBUS_LIB: library });
-  await withDeadline(child.exited, `end of ${name}`, PATIENCE_MS);
-  return child.next();
+  await withDeadline(child.exited, `end of ${names}`, PATIENCE_MS);
+  const reports = [];
+  while (reports.length < names.length && reports.at(-1)?.last.error === undefined) reports.push(await child.next());
+  return reports;
 }

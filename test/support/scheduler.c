@@ -127,17 +127,16 @@ static void on_step(int kind) {
   else if (kind == STEP_WRITE) wake_all(IDLE);
 }
 
-/* False once the run is over. */
+/* False if it has waited far too long. Outside the exploration nobody else runs, so only time passes. */
 static bool wait_as(int32_t state, double ms) {
-  if (me == HOST || run.phase == SETTING_UP) return (run.now_ms += ms) < 2 * MAX_MS;
-  if (run.phase == OVER) return false;
+  if (me == HOST || run.phase != EXPLORING) return (run.now_ms += ms) < 2 * MAX_MS;
   actor *self = run.actors + me;
   /* A little time passes anyway, because idlers whose retries write would keep each other awake. */
   run.now_ms += 0.02, run.steps++;
   self->state = state, self->until_ms = run.now_ms + ms;
   if (state == IDLE) self->priority = --run.lowest;
   pass_to(choose());
-  return run.phase != OVER;
+  return true;
 }
 
 static void plan(int32_t seed, int32_t mortals) {
@@ -205,7 +204,8 @@ EXPORT void shmbus_schedule_own(int32_t fd, bool is_open) {
   if (me != HOST && fd >= 0 && fd < MAX_FDS) run.actors[me].fds[fd] = is_open;
 }
 
-EXPORT double shmbus_schedule_now(void) { return run.now_ms; }
+/* Each reading takes a microsecond, so that a loop which spins on the clock ends. */
+EXPORT double shmbus_schedule_now(void) { return run.now_ms += 0.001; }
 EXPORT bool shmbus_schedule_is_over(void) { return run.phase == OVER; }
 EXPORT bool shmbus_schedule_is_gone(int32_t id) { return run.actors[id].state >= FINISHED; }
 EXPORT bool shmbus_schedule_is_dead(int32_t id) { return run.actors[id].state == DEAD; }

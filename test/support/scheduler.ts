@@ -91,7 +91,7 @@ function takeOverTime(): void {
   };
   Object.assign(c, {
     nowMs: scheduler.now,
-    coarseMs: scheduler.now,
+    coarseMs: () => Math.floor(scheduler.now()),
     pause: () => {},
     yield: () => waited(scheduler.idle(0.01)),
     nap: (ms) => waited(scheduler.idle(ms)),
@@ -114,18 +114,26 @@ function takeOverTime(): void {
   c.pin(process.pid % availableParallelism());
 }
 
-/** What the threads share: the run's number, and its history as lines of JSON. */
+/** What the threads share: the run's number and scenario, and its history as lines of JSON. */
 class Board {
   readonly #words: Int32Array;
   readonly #text: Buffer;
 
   constructor(memory: SharedArrayBuffer) {
-    this.#words = new Int32Array(memory, 0, 2);
-    this.#text = Buffer.from(memory, 8);
+    this.#words = new Int32Array(memory, 0, 3);
+    this.#text = Buffer.from(memory, 12);
   }
 
   get name(): string {
     return `run-${process.pid}-${this.#words[0]}`;
+  }
+
+  get scenario(): number {
+    return this.#words[2];
+  }
+
+  set scenario(index: number) {
+    this.#words[2] = index;
   }
 
   get history(): Outcome["history"] {
@@ -150,23 +158,22 @@ function stageFor(actor: number, board: Board, handles: { close(): void }[]): St
       return handle;
     },
     note: (what, value) => board.add(actor, what, value),
-    idle: () => waited(scheduler.idle(IDLE_MS)),
+    idle: () => waited(scheduler.idle(IDLE_MS) && (actor === HOST || !scheduler.is_over())),
     step: scheduler.step,
     poll: (fd) => void c.poll(Int32Array.of(fd, POLLIN), 1, TICK_MS),
     isGone: scheduler.is_gone,
   };
 }
 
-async function scenarioAt(file: string, name: string): Promise<Scenario> {
-  const scenario = (await import(file)).scenarios[name];
-  if (scenario === undefined) throw new Error(`there is no scenario ${JSON.stringify(name)}`);
-  return scenario;
+async function scenariosAt(file: string, names: string[]): Promise<Scenario[]> {
+  const { scenarios } = await import(file);
+  const unknown = names.find((name) => !(name in scenarios));
+  if (unknown !== undefined) throw new Error(`there is no scenario ${JSON.stringify(unknown)}`);
+  return names.map((name) => scenarios[name]);
 }
 
 /** A Worker's whole life. After the judgement, a dead actor runs on to its end, where it can harm nothing. */
-async function act({ file, name, actor, memory }): Promise<never> {
-  const setUp = (await scenarioAt(file, name)).actors[actor];
-  const board = new Board(memory);
+function act(scenarios: Scenario[], actor: number, board: Board): never {
   takeOverTime();
   for (scheduler.enter(actor); ; scheduler.rest()) {
     const handles = [];
@@ -177,7 +184,7 @@ async function act({ file, name, actor, memory }): Promise<never> {
         board.add(actor, "threw", error.stack);
       }
     };
-    const part = attempt(() => setUp(stageFor(actor, board, handles)));
+    const part = attempt(() => scenarios[board.scenario].actors[actor](stageFor(actor, board, handles)));
     scheduler.ready();
     if (part !== undefined) attempt(part);
     scheduler.finish();
@@ -211,20 +218,7 @@ function play(scenario: Scenario, board: Board, seed: number) {
   return run;
 }
 
-/** Plays `count` seeds of a scenario that `file` exports, up to the first that fails. Call it once, then exit. */
-export async function explore(file: string, name: string, firstSeed: number, count: number) {
-  const scenario = await scenarioAt(file, name);
-  const memory = new SharedArrayBuffer(HISTORY_BYTES);
-  const board = new Board(memory);
-  const start = (_, actor) =>
-    new Promise((resolve, reject) => {
-      const worker = new Worker(import.meta.path);
-      worker.onmessage = resolve;
-      worker.onerror = (event) => reject(new Error(event.message));
-      worker.postMessage({ file, name, actor, memory });
-    });
-  await Promise.all(scenario.actors.map(start));
-  takeOverTime();
+function playSeeds(scenario: Scenario, board: Board, firstSeed: number, count: number) {
   const traces = new Set();
   const totals = { runs: 0, steps: 0, deaths: 0 };
   const startedMs = performance.now();
@@ -236,13 +230,35 @@ export async function explore(file: string, name: string, firstSeed: number, cou
     totals.steps += last.steps;
     if (last.dead !== undefined) totals.deaths++;
   }
-  return { name, ...totals, distinct: traces.size, ms: Math.round(performance.now() - startedMs), last };
+  return { ...totals, distinct: traces.size, ms: Math.round(performance.now() - startedMs), last };
+}
+
+/** Plays `count` seeds of each of these scenarios that `file` exports, up to the first failure. Call it once, then exit. */
+export async function* explore(file: string, names: string[], firstSeed: number, count: number) {
+  const scenarios = await scenariosAt(file, names);
+  const memory = new SharedArrayBuffer(HISTORY_BYTES);
+  const board = new Board(memory);
+  const start = (_, actor) =>
+    new Promise((resolve, reject) => {
+      const worker = new Worker(import.meta.path);
+      worker.onmessage = resolve;
+      worker.onerror = (event) => reject(new Error(event.message));
+      worker.postMessage({ file, names, actor, memory });
+    });
+  await Promise.all(Array.from({ length: Math.max(...scenarios.map(({ actors }) => actors.length)) }, start));
+  takeOverTime();
+  for (const [index, scenario] of scenarios.entries()) {
+    board.scenario = index;
+    const report = playSeeds(scenario, board, firstSeed, count);
+    yield { name: names[index], ...report };
+    if (report.last.error !== undefined) return;
+  }
 }
 
 if (!Bun.isMainThread) {
-  addEventListener("message", async ({ data }) => {
-    await scenarioAt(data.file, data.name);
+  addEventListener("message", async ({ data: { file, names, actor, memory } }) => {
+    const scenarios = await scenariosAt(file, names);
     postMessage("loaded");
-    await act(data);
+    act(scenarios, actor, new Board(memory));
   });
 }

@@ -46,6 +46,11 @@ export const scenarios: Record<string, Scenario> = {
   "crossbar/lossy": traffic(crossbarLink(roomy, false), { ...fanIn, ...lossy }),
   "crossbar/evict": traffic(crossbarLink(dry, false), { ...fanOut, ...lossy }),
   "crossbar/multi-evict": traffic(crossbarLink(dry, false), { ...fanIn, ...lossy }),
+  "crossbar/evict-ahead": traffic(crossbarLink({ ringDepth: 32, blockCount: 19 }, false), {
+    ...fanIn,
+    ...lossy,
+    each: 14,
+  }),
   "crossbar/reliable": traffic(reliable, { ...fanIn, ...lossless }),
   "crossbar/evict-beside-reliable": traffic(crossbarLink(dry, true), {
     ...{ senders: 1, listeners: 1, each: 6, ...lossless },
@@ -53,7 +58,7 @@ export const scenarios: Record<string, Scenario> = {
   }),
   "crossbar/join": joinInFlood(reliable, 2, "oldest"),
   "crossbar/join-dry": joinInFlood(crossbarLink(dry, true), 2, "oldest"),
-  "crossbar/join-against-evict": joinInFlood(withFirstHeld(crossbarLink(dry, true)), 1, "oldest"),
+  "crossbar/join-against-evict": joinInFlood(withFirstHeld(crossbarLink(dry, true)), 1, "oldest", true),
   "crossbar/durable": handOver(reliable, 0),
   "crossbar/end-against-end": endAgainstOpen(reliable, "end"),
   "crossbar/end-against-close": endAgainstOpen(reliable, "close"),

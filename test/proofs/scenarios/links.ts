@@ -21,8 +21,8 @@ export interface Listener {
 
 export interface Link {
   sender(): Sender;
-  /** "kept" takes over the position of the last listener that said so. */
-  listener(from?: "oldest" | "next" | "kept"): Listener;
+  /** "kept" takes over the position of the last listener that said so. "wary" throws PUBLISHER_DEAD. */
+  listener(how?: "oldest" | "next" | "kept" | "wary"): Listener;
   /** With everybody else gone: all of the channel's room can be used again. */
   audit(): void;
 }
@@ -38,7 +38,8 @@ export function idOf(parts: ArrayLike<number>): number {
   return all[0];
 }
 
-const receiveOptions = (from) => ({ onLag: () => {}, ...(from === "kept" ? { durable: "kept" } : { from }) });
+const MANNERS = { kept: { durable: "kept" }, wary: { onPublisherLoss: "throw" } };
+const receiveOptions = (how) => ({ onLag: () => {}, ...(MANNERS[how] ?? { from: how }) });
 
 function fill(stage: Stage, bytes: Uint8Array, id: number): void {
   bytes.fill(id, 0, 1);

@@ -27,7 +27,8 @@ function listen(stage: Stage, listener: Listener, senders: number[], total: numb
   const fd = waits === "bell" ? listener.fd() : undefined;
   for (let got = 0, quiet = 0; got + listener.lagged < total && quiet < QUIET_TRIES; ) {
     const areGone = senders.every((actor) => stage.isGone(actor));
-    const id = orCode("ENDED", receive);
+    const id = orCode("ENDED", () => orCode("PUBLISHER_DEAD", receive));
+    if (id === "PUBLISHER_DEAD") stage.note("orphaned");
     if (id === "ENDED") {
       stage.note("ended");
       break;
@@ -134,7 +135,7 @@ export function traffic(open: Open, { senders, listeners, each, lossless, waits,
 }
 
 /** A lossless listener joins senders that have had nobody to wait for. From its first message on, it misses none. */
-export function joinInFlood(open: Open, senders: number, from: "oldest" | "next"): Scenario {
+export function joinInFlood(open: Open, senders: number, from: "oldest" | "next", dawdles = false): Scenario {
   const sending = (actor: number) => (stage) => {
     const sender = open(stage).sender();
     return () => {
@@ -147,6 +148,7 @@ export function joinInFlood(open: Open, senders: number, from: "oldest" | "next"
     return () => {
       const listener = link.listener(from);
       stage.note("joined");
+      if (dawdles) stage.idle();
       listen(stage, listener, range(senders), Number.POSITIVE_INFINITY);
     };
   };
@@ -227,7 +229,7 @@ export function endAgainstOpen(open: Open, leaves: "end" | "close"): Scenario {
         };
       },
       (stage) => {
-        const listener = open(stage).listener();
+        const listener = open(stage).listener("wary");
         return () => listen(stage, listener, [0, 1], Number.POSITIVE_INFINITY);
       },
     ],
@@ -243,6 +245,8 @@ export function endAgainstOpen(open: Open, leaves: "end" | "close"): Scenario {
         checkOrder(outcome, 2);
         checkComplete(outcome, 2, valuesOf(history, "sent", isInStream ? undefined : 0));
         if (dead !== undefined) return;
+        const mayBeOrphaned = leaves === "close" ? Math.max(at("leaving", 0), at("leaving", 1)) : history.length;
+        check(at("orphaned", 2) > mayBeOrphaned, "PUBLISHER_DEAD, though no sender had gone without an end");
         const wasAlone = at("left", 0) < at("opening", 1) || at("left", 1) < at("leaving", 0);
         check(hasEnded || !(leaves === "end" || wasAlone), "the stream never ended");
         const outlived = leaves === "close" && wasOpen && at("left", 0) < at("leaving", 1);
