@@ -18,6 +18,9 @@ STAMP = $(shell cat $(sort $(SOURCES) $(HEADERS)) | $(SHA256) | cut -c1-16)
 LIBRARY_FLAGS = -std=c11 -fvisibility=hidden -DSHMBUS_STAMP='"$(STAMP)"'
 COMPILE = $(CC) $(LIBRARY_FLAGS) $(CFLAGS) $(WARNINGS) $(LINK)
 
+# Test files run side by side, because most of them spend their time waiting for other processes.
+JOBS ?= 3
+
 BUN_VERSION = 1.5.0
 LOCAL_BUN = .tools/node_modules/.bin/bun
 BUN := $(shell command -v bun || echo $(LOCAL_BUN))
@@ -49,10 +52,10 @@ demo: build/libshmbus.so | $(NEEDS_BUN)
 	@$(BUN) examples/demo/main.ts
 
 test: setup
-	$(BUN) test $(ONLY)
+	$(BUN) test --parallel=$(JOBS) --timeout=60000 $(ONLY)
 
 test-long: setup
-	SHMBUS_LONG=1 $(BUN) test $(ONLY)
+	SHMBUS_LONG=1 $(BUN) test --parallel=$(JOBS) --timeout=1800000 $(ONLY)
 
 bench: setup
 	$(BUN) bench/main.ts $(ONLY)

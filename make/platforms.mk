@@ -36,7 +36,7 @@ build/arm64/libshmbus-steps.so: $(SOURCES) $(HEADERS) $(wildcard test/support/*.
 .PHONY: test-arm64 test-musl
 test-arm64: setup $(ARM64_BUN) build/arm64/libshmbus.so build/arm64/libshmbus-steps.so
 	SHMBUS_LIB="$(CURDIR)/build/arm64/libshmbus.so" SHMBUS_TEST_STEPS_LIB="$(CURDIR)/build/arm64/libshmbus-steps.so" \
-	SHMBUS_TEST_PREFIX="$(ARM64_QEMU)" SHMBUS_TEST_SLOWDOWN=$(ARM64_SLOWDOWN) $(ARM64_QEMU) $(ARM64_BUN) test $(ONLY)
+	SHMBUS_TEST_PREFIX="$(ARM64_QEMU)" SHMBUS_TEST_SLOWDOWN=$(ARM64_SLOWDOWN) $(ARM64_QEMU) $(ARM64_BUN) test --timeout=600000 $(ONLY)
 
 test-musl: setup
 	$(BUN) test test/ffi/platforms.test.ts

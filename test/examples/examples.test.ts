@@ -1,8 +1,9 @@
-import { expect, test } from "bun:test";
+import { expect } from "bun:test";
 import { BUN, ROOT, sandbox, until, withDeadline } from "../support/sandbox.ts";
-import { linuxTest, testWith } from "../support/system.ts";
+import { linuxTest, nativeTest, testWith } from "../support/system.ts";
 
 const box = sandbox();
+const isEmulated = BUN.length > 1;
 
 function start(example, ...args) {
   const env = { ...process.env, SHMBUS_DIR: box.dir };
@@ -18,13 +19,13 @@ async function outputOf(example) {
   return output;
 }
 
-test("demo", async () => {
+nativeTest("demo", async () => {
   const output = await outputOf("demo");
   expect(output).toMatch(/kill -9 \d+: process (\d+) takes over[\s\S]* 0 +\1\n/);
   expect(output).toMatch(/Both subscribers got all [\d,]+ messages, in order/);
 });
 
-test("market data", async () => {
+nativeTest("market data", async () => {
   expect((await outputOf("market-data")).trim().split("\n").sort()).toEqual([
     "execution: 50000 trades after risk, volume 24975000",
     "feed: sent 50000 trades",
@@ -34,7 +35,7 @@ test("market data", async () => {
   ]);
 });
 
-test("camera", async () => {
+nativeTest("camera", async () => {
   const reports = [...(await outputOf("camera")).matchAll(/(\w+): read (\d+) frames, missed (\d+)/g)];
   expect(reports.map(([, label, read, missed]) => [label, Number(read) + Number(missed)]).sort()).toEqual([
     ["fast", 60],
@@ -46,7 +47,7 @@ linuxTest("robot", async () => {
   expect(await outputOf("robot")).toBe("reached (1, 0)\nreached (1, 2)\nreached (-3, 0.5)\n");
 });
 
-test("arrow", async () => {
+nativeTest("arrow", async () => {
   expect(await outputOf("arrow")).toBe(
     "100000 rows of time: Float64, sensor: Uint32, celsius: Float64\nmean 21.5 °C, up to time 100000\n",
   );
@@ -62,7 +63,7 @@ async function startServers() {
   return { address: new TextDecoder().decode(value).trim(), stop };
 }
 
-linuxTest("every WebSocket server relays the bus", async () => {
+(isEmulated ? nativeTest : linuxTest)("every WebSocket server relays the bus", async () => {
   const { address, stop } = await startServers();
   const servers = new Set();
   await until(async () => {
@@ -74,7 +75,7 @@ linuxTest("every WebSocket server relays the bus", async () => {
   await stop();
 });
 
-testWith("chromium")("the WebSocket page plots both sensors", async () => {
+(isEmulated ? nativeTest : testWith("chromium"))("the WebSocket page plots both sensors", async () => {
   const { address, stop } = await startServers();
   const { chromium } = await import("playwright-core");
   const quiet = [

@@ -6,6 +6,7 @@ import * as schema from "../../src/schema/index.ts";
 import { accessOf } from "../../src/schema/internal.ts";
 import { interpret } from "../../src/schema/interpret.ts";
 import type { Routines } from "../../src/schema/shape.ts";
+import { BUN } from "../support/sandbox.ts";
 import { cases, seed } from "./arbitrary.ts";
 import { date, failure, viewOf } from "./support.ts";
 
@@ -157,7 +158,7 @@ test("accessOf is cached, and offers readInto and reset for structs only", () =>
 
 test("the fallback takes over where code generation is forbidden", () => {
   const script = `${import.meta.dir}/without-codegen.ts`;
-  const child = Bun.spawnSync([process.execPath, "--disallow-code-generation-from-strings", script]);
+  const child = Bun.spawnSync([...BUN, "--disallow-code-generation-from-strings", script]);
   expect(child.stderr.toString()).toBe("");
   expect(JSON.parse(child.stdout.toString())).toEqual({ generated: false, value: { id: 7, tags: ["a", "é"] } });
 });

@@ -1,9 +1,6 @@
 import { expect, test } from "bun:test";
+import { tsc } from "../support/tsc.ts";
 
-test("types are inferred, and misuse does not compile", () => {
-  const tsc = Bun.spawnSync([process.execPath, "run", "--bun", "tsc", "-p", import.meta.dir], {
-    cwd: `${import.meta.dir}/../..`,
-  });
-  expect(tsc.stdout.toString()).toBe("");
-  expect(tsc.exitCode).toBe(0);
-}, 30_000);
+test("types are inferred, and misuse does not compile", async () => {
+  expect(await tsc("-p", import.meta.dir)).toBe("");
+}, 60_000);
