@@ -1,4 +1,4 @@
-import { describe, expect, test } from "bun:test";
+import { describe, expect, setDefaultTimeout, test } from "bun:test";
 import * as fc from "fast-check";
 import { textOf } from "../../src/cli/json/decode.ts";
 import { unwrap, wrap } from "../../src/cli/json/envelope.ts";
@@ -6,8 +6,10 @@ import { formOf } from "../../src/cli/json/form.ts";
 import { Splitter } from "../../src/cli/json/splitter.ts";
 import { plain } from "../../src/cli/text.ts";
 import { array, bytes, f32, f64, i64, json, storeType, struct, text, u8, u64 } from "../../src/index.ts";
-import { scaled } from "../support/sandbox.ts";
+import { SLOWDOWN, scaled } from "../support/sandbox.ts";
 import { AWKWARD, Everything, Tick } from "./support.ts";
+
+setDefaultTimeout(scaled(60_000, 600_000) * SLOWDOWN);
 
 const runs = { seed: 7, numRuns: scaled(300, 20_000) };
 const form = (type, integers?) => formOf(storeType(type), integers);
