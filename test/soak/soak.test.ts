@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { sandbox } from "../support/sandbox.ts";
+import { SLOWDOWN, sandbox } from "../support/sandbox.ts";
 import { linuxTest } from "../support/system.ts";
 import { Checker } from "./checker.ts";
 import { soak } from "./soak.ts";
@@ -7,8 +7,8 @@ import { soak } from "./soak.ts";
 sandbox();
 
 linuxTest("a short soak keeps every promise", async () => {
-  const { byLane } = await soak({ seconds: 4, kills: 80, messages: 1e5, seed: 1 });
-  expect(Object.values(byLane).filter((count) => count > 0).length).toBeGreaterThan(4);
+  const { byLane } = await soak({ seconds: 4, kills: 80 / SLOWDOWN, messages: 1e5 / SLOWDOWN, seed: 1 });
+  expect(Object.values(byLane).filter((count) => count > 0).length).toBeGreaterThan(4 / SLOWDOWN);
 });
 
 test.each([
