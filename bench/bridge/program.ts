@@ -46,7 +46,9 @@ async function overNats(receive: Receive): Promise<Send> {
     await nats.flush();
     return (bytes) => void nats.publish(to, bytes);
   }
-  const [manager, client] = [await jetstreamManager(nats), jetstream(nats)];
+  // The two packages may each bring their own copy of the core client, and so of its types.
+  const shared = nats as unknown as Parameters<typeof jetstream>[0];
+  const [manager, client] = [await jetstreamManager(shared), jetstream(shared)];
   await manager.streams.add({ name, retention: "interest", storage: "file", discard: "new", max_bytes: 2 ** 27 });
   await manager.consumers.add(name, { durable_name: name, ack_policy: "explicit", max_ack_pending: -1 });
   await (await client.consumers.get(name, name)).consume({

@@ -13,10 +13,17 @@ export class NatsServer {
   dir = mkdtempSync(join(tmpdir(), "shmbus-nats-"));
   port = -1;
   log = "";
-  #process;
+  readonly config: string;
+  readonly jetStream: boolean;
+  readonly host: string;
+  readonly prefix: string[];
+  #process: Bun.Subprocess<"ignore", "ignore", "pipe"> | undefined;
 
-  constructor({ config = "", jetStream = true, host = loopback(), prefix = [] } = {}) {
-    Object.assign(this, { config, jetStream, host, prefix });
+  constructor({ config = "", jetStream = true, host = loopback(), prefix = [] as string[] } = {}) {
+    this.config = config;
+    this.jetStream = jetStream;
+    this.host = host;
+    this.prefix = prefix;
   }
 
   get url() {
@@ -28,14 +35,15 @@ export class NatsServer {
     const file = join(this.dir, "server.conf");
     const store = this.jetStream ? `jetstream { store_dir: "${this.dir}", max_file_store: 16GB }` : "";
     writeFileSync(file, `listen: "${this.host}:${this.port}"\n${store}\n${this.config}\n`);
-    this.#process = Bun.spawn([...this.prefix, NATS_SERVER, "-c", file], { stdout: "ignore", stderr: "pipe" });
+    const command = [...this.prefix, NATS_SERVER as string, "-c", file];
+    this.#process = Bun.spawn(command, { stdout: "ignore", stderr: "pipe" });
     const ready = Promise.withResolvers();
-    const read = async (stderr) => {
+    const read = async (stderr: ReadableStream<Uint8Array<ArrayBuffer>>) => {
       let log = "";
       for await (const text of stderr.pipeThrough(new TextDecoderStream())) {
         log += text;
         this.log += text;
-        if (log.includes("Server is ready")) ready.resolve(/client connections on .*:(\d+)/.exec(log)[1]);
+        if (log.includes("Server is ready")) ready.resolve(/client connections on .*:(\d+)/.exec(log)?.[1]);
       }
       ready.reject(new Error(`nats-server ended: ${log}`));
     };
@@ -44,8 +52,8 @@ export class NatsServer {
     return this;
   }
 
-  signal(name) {
-    this.#process.kill(name);
+  signal(name: NodeJS.Signals) {
+    this.#process?.kill(name);
   }
 
   async kill() {
