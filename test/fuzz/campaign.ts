@@ -37,7 +37,10 @@ function watch(child, progress) {
 
 function summaryOf(trace) {
   const steps = existsSync(trace) ? readFileSync(trace, "utf8").trimEnd().split("\n") : [];
-  return [...steps.filter((step) => step.startsWith("DAMAGE")).slice(-8), `last steps: ${steps.slice(-3).join(", ")}`].join("\n");
+  return [
+    ...steps.filter((step) => step.startsWith("DAMAGE")).slice(-8),
+    `last steps: ${steps.slice(-3).join(", ")}`,
+  ].join("\n");
 }
 
 const body = async ({ args, dir, say }) => (await import(args.program)).runCases(args, dir, say);

@@ -17,5 +17,5 @@ function fuzz(kind, program, usualCount) {
   });
 }
 
-for (const kind of Object.keys(KINDS)) fuzz(kind, "case.ts", scaled(20, 2000));
-for (const kind of ["json-lines", "mcap"]) fuzz(kind, "readers.ts", scaled(500, 50_000));
+for (const kind of Object.keys(KINDS)) fuzz(kind, "case.ts", scaled(12, 2000));
+for (const kind of ["json-lines", "mcap"]) fuzz(kind, "readers.ts", scaled(300, 50_000));

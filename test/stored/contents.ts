@@ -3,8 +3,24 @@
 import { deepStrictEqual as same, throws } from "node:assert";
 import * as shmbus from "../../src/index.ts";
 
-const { array, bool, crossbar, f64, i64, json, notify, photon, pipe, records, relay, rings, string, struct, tism, u32 } =
-  shmbus;
+const {
+  array,
+  bool,
+  crossbar,
+  f64,
+  i64,
+  json,
+  notify,
+  photon,
+  pipe,
+  records,
+  relay,
+  rings,
+  string,
+  struct,
+  tism,
+  u32,
+} = shmbus;
 
 export const Reading = struct({ n: u32, big: i64, label: string(12), ok: bool, path: array(struct({ x: f64 }), 2) });
 export const reading = (n) => ({
