@@ -44,15 +44,19 @@ test("the README's first example runs as two processes", async () => {
   for (const peer of peers) await peer.done();
 });
 
-test("links lead somewhere, and the README leads to every page", () => {
-  const links = pages.flatMap(({ path, text }) =>
-    [...text.matchAll(/\]\((?!https?:)([^)#\s]+)[^)]*\)/g)].map(([, target]) => ({
-      path,
-      target: join(dirname(path), target),
-    })),
-  );
-  expect(links.filter(({ target }) => !existsSync(join(ROOT, target)))).toEqual([]);
-  const listed = links.filter(({ path }) => path === "README.md").map(({ target }) => target);
+const fileLinks = pages.flatMap(({ path, text }) =>
+  [...text.matchAll(/\]\((?!https?:)([^)#\s]+)[^)]*\)/g)].map(([, target]) => ({
+    path,
+    target: join(dirname(path), target),
+  })),
+);
+
+test("links lead somewhere", () => {
+  expect(fileLinks.filter(({ target }) => !existsSync(join(ROOT, target)))).toEqual([]);
+});
+
+test("the README leads to every page", () => {
+  const listed = fileLinks.filter(({ path }) => path === "README.md").map(({ target }) => target);
   expect(
     pages
       .slice(1)
@@ -61,8 +65,28 @@ test("links lead somewhere, and the README leads to every page", () => {
   ).toEqual([]);
 });
 
+test("links to a heading name one that exists", () => {
+  const anchorsOf = ({ path, text }) =>
+    [...text.replace(/^```[\s\S]*?^```/gm, "").matchAll(/^#+ (.+)/gm)].map(
+      ([, title]) =>
+        `${path}#${title
+          .toLowerCase()
+          .replace(/[^\w -]/g, "")
+          .replaceAll(" ", "-")}`,
+    );
+  const anchors = new Set(pages.flatMap(anchorsOf));
+  const links = pages.flatMap(({ path, text }) =>
+    [...text.matchAll(/\]\((?!https?:)([^)#\s]*)(#[^)]+)\)/g)].map(([, file, anchor]) => ({
+      path,
+      target: (file ? join(dirname(path), file) : path) + anchor,
+    })),
+  );
+  expect(links.length).toBeGreaterThan(30);
+  expect(links.filter(({ target }) => !anchors.has(target))).toEqual([]);
+});
+
 test("every error code has a remedy", () => {
   const codes = readFileSync(join(ROOT, "src/core/errors.ts"), "utf8").match(/(?<=\| ")[A-Z_]+/g);
-  const explained = readFileSync(join(ROOT, "docs/errors.md"), "utf8").match(/(?<=^\| `)[A-Z_]+(?=` \|.+\|.+\|$)/gm);
+  const explained = readFileSync(join(ROOT, "docs/errors.md"), "utf8").match(/(?<=^\| `)[A-Z_]+(?=` +\|.+\|.+\|$)/gm);
   expect(explained.sort()).toEqual(codes.sort());
 });
