@@ -112,7 +112,10 @@ export class Borrowed<T> extends Cell<T> implements Waitable, AsyncIterable<T> {
   stalenessNs(): number | undefined {
     this.assertOpen();
     const writtenNs = this.#writtenNs();
-    return writtenNs === undefined ? undefined : Math.max(0, Number(c.nowNs() - writtenNs));
+    if (writtenNs === undefined) return undefined;
+    const nowNs = c.nowNs();
+    // A time ahead of the clock is from before a reboot, so the value is at least as old as this boot.
+    return Number(writtenNs > nowNs ? nowNs : nowNs - writtenNs);
   }
 
   ready(options?: AsyncWait): Promise<void> {

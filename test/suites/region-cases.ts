@@ -22,7 +22,7 @@ import {
 import { clean, list, remove } from "../../src/index.ts";
 import { atEachStep } from "../support/each-step.ts";
 import { BUN, ROOT, rejectsCode, scaled, throwsCode, until } from "../support/sandbox.ts";
-import { linuxTest, namespaceTest, OWN_PID_NAMESPACE, rootTest, smallFolder } from "../support/system.ts";
+import { linuxTest, namespaceTest, nativeTest, OWN_PID_NAMESPACE, rootTest, smallFolder } from "../support/system.ts";
 import { usage } from "../support/usage.ts";
 
 const sendWhenTold = async ({ load, args, dir, say, hear }) => {
@@ -245,7 +245,7 @@ export async function regionCases(box, path, { full = false } = {}) {
       await hears(sender(), receiver());
     });
 
-    test("a sender that bun --watch restarts takes over its own region", async () => {
+    nativeTest("a sender that bun --watch restarts takes over its own region", async () => {
       mkdirSync(`${box.dir}/app`);
       const main = `${box.dir}/app/main.ts`;
       const program = (generation) => `import { sender } from ${JSON.stringify(`${ROOT}/${path}`)};

@@ -4,7 +4,9 @@ import { Cursors } from "./cursors.ts";
 
 /** Raises a u64 that others may raise too. */
 export function raise64(word: Address, value: number): void {
-  for (let seen = c.load64(word); seen >= 0 && seen < value && !c.cas64(word, seen, value); ) seen = c.load64(word);
+  // A word past 2^53 is damaged, and a CAS from a double might never match it.
+  const limit = Math.min(value, Number.MAX_SAFE_INTEGER);
+  for (let seen = c.load64(word); seen >= 0 && seen < limit && !c.cas64(word, seen, value); ) seen = c.load64(word);
 }
 
 /**
