@@ -10,6 +10,7 @@ import {
   Entry,
   INLINE_DESCRIPTION_BYTES,
   MAX_URI_BYTES,
+  Mark,
   NO_BLOCK,
   PublisherCell,
   StreamCell,
@@ -72,7 +73,11 @@ function clearPlace(hub: Hub, index: number): void {
   const clear = (word: number): void => void (c.load64(word) !== 0 && c.store64(word, 0));
   c.store32(record + TopicField.generation, 0);
   c.fence();
-  for (let stream = 0; stream < tables.subscribers.used; stream++) hub.detach(stream, index);
+  for (let stream = 0; stream < tables.subscribers.used; stream++) {
+    // A creator that died may have made it hold after its repair had detached it.
+    if (hub.lane(index).cursors.holds(stream)) hub.lane(index).cursors.release(stream);
+    hub.detach(stream, index);
+  }
   for (let entry = 0; entry <= tables.settings.ringDepth; entry++) clear(tables.ringAt(index) + entry * Entry.bytes);
   for (let logged = 8; logged < STREAM_END_BYTES; logged += 8) clear(record + TopicField.end + logged);
   for (let publisher = 0; publisher < tables.publishers.used; publisher++) {
@@ -100,10 +105,20 @@ function oldestIntact(hub: Hub, topic: TopicRecord, earliest: number): number {
   return position;
 }
 
-function attach(hub: Hub, stream: number, topic: TopicRecord, reliable: boolean, from: SubscribeOptions["from"]): void {
+/** How far before the head a stream asks to start. */
+function distanceBack({ pool }: Hub, topic: TopicRecord, { from, passActivation }: SubscribeOptions): number {
+  if (from !== "latest") return from === "oldest" ? topic.depth : 0;
+  const head = topic.head;
+  const isActivation = (block: number): boolean =>
+    block !== NO_BLOCK && (c.load32(pool.headerOf(block) + Block.flags) & Mark.ACTIVATION) !== 0;
+  let back = 1;
+  while (!passActivation && back < Math.min(head, topic.depth) && isActivation(topic.blockAt(head - back))) back++;
+  return back;
+}
+
+function attach(hub: Hub, stream: number, topic: TopicRecord, reliable: boolean, back: number): void {
   const { cursors, published, room } = hub.lane(topic.index);
   const cell = cursors.at(stream);
-  const back = from === "oldest" ? topic.depth : from === "latest" ? 1 : 0;
   c.store32(cell + Cursor.endsSeen, topic.end.count);
   c.store64(cell + Cursor.position, 0);
   // Before it holds, because repair looks only at attached cells.
@@ -123,7 +138,7 @@ function createTopic(hub: Hub, index: number, description: Description): TopicRe
   for (let stream = 0; stream < tables.subscribers.used; stream++) {
     const subscription = tables.subscription(stream);
     if (subscription === undefined || !matches(subscription.pattern, description.uri)) continue;
-    attach(hub, stream, topic, subscription.reliable, "next");
+    attach(hub, stream, topic, subscription.reliable, 0);
     c.fence(); // repair takes no lock: it sees the cursor, or its cleared id is seen here
     if (tables.subscriptionId(stream) === subscription.id) continue;
     hub.lane(index).cursors.release(stream);
@@ -171,7 +186,7 @@ export function openTopic(
 export function addSubscription(hub: Hub, stream: number, pattern: string, options: SubscribeOptions): void {
   const { tables, region } = hub;
   const row = tables.streamRow(stream);
-  const { reliable = true, from } = options;
+  const { reliable = true } = options;
   const bytes = Buffer.alloc(MAX_URI_BYTES + 1);
   bytes.write(pattern);
   region.exclusively(() => {
@@ -180,7 +195,8 @@ export function addSubscription(hub: Hub, stream: number, pattern: string, optio
     c.store64(row + StreamRow.lagged, 0);
     c.store32(row + StreamRow.id, hub.newId());
     for (const topic of tables.topics()) {
-      if (matches(pattern, topic.description.uri)) attach(hub, stream, topic, reliable, from);
+      if (!matches(pattern, topic.description.uri)) continue;
+      attach(hub, stream, topic, reliable, distanceBack(hub, topic, options));
     }
   });
 }

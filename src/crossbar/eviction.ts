@@ -29,8 +29,10 @@ function topicOf({ tables, pool }: Hub, block: number): TopicRecord | undefined 
   return index < tables.usedTopics && link % ringEntries < tables.settings.ringDepth ? tables.topic(index) : undefined;
 }
 
+/** A stamp ahead of the clock is from before a reboot, and so older than any of this boot. */
 function timeOf({ pool }: Hub, block: number): number {
-  return block === NO_BLOCK ? 0 : c.load64(pool.headerOf(block) + Block.time);
+  const time = block === NO_BLOCK ? 0 : c.load64(pool.headerOf(block) + Block.time);
+  return time > (c.coarseMs() + 1000) * 1e6 ? time - 2 ** 62 : time;
 }
 
 /** Moves the topic's tail up to its oldest message, and returns the head. */
@@ -80,7 +82,8 @@ function evict(hub: Hub, block: number, topic: TopicRecord, owner: number): bool
   // Negated while it decides. The CAS pairs with a joiner's count: this sees its cursor, or it sees this owner.
   if (!c.cas32(header + Block.owner, 0, -owner)) return false;
   const position = c.load64(header + Block.position);
-  const mayGo = position >= 0 && topic.blockAt(position) === block && position < neededFrom(hub, topic);
+  const isPossible = position >= 0 && position <= Number.MAX_SAFE_INTEGER;
+  const mayGo = isPossible && topic.blockAt(position) === block && position < neededFrom(hub, topic);
   // An owned block cannot be committed again, so the entry's lap needs no second look.
   if (mayGo && topic.isCurrent && c.cas32(topic.entryAt(position), block + 1, 0) && !pool.isHeld(block)) {
     c.store32(header + Block.owner, owner);

@@ -1,7 +1,7 @@
 /** Larger blocks, in segments appended to the file. Nothing is remapped, so samples stay where they are. */
 import { c, hasCode, roundUp } from "../core/index.ts";
 import type { Hub } from "./hub.ts";
-import { Body, MAX_BLOCK_BYTES, MAX_SEGMENTS, roomOf, SegmentRecord } from "./layout.ts";
+import { Body, INDEX_MASK, MAX_BLOCK_BYTES, MAX_SEGMENTS, roomOf, SegmentRecord } from "./layout.ts";
 import { defaultBlockCount } from "./options.ts";
 import type { Shelf } from "./shelf.ts";
 
@@ -63,11 +63,15 @@ export function canExtend(hub: Hub, shelf: Shelf): boolean {
   return shelf !== hub.pool.base && bytesLeft(hub) >= shelf.first.blockSize;
 }
 
+/** How many blocks to add to `count` of that size. */
+export function stepOf(count: number, blockSize: number): number {
+  return Math.max(Math.min(count, Math.floor(STEP_BYTES / blockSize), INDEX_MASK), FEW);
+}
+
 /** Adds blocks to a shelf that growth made. False if it cannot have more. */
 export function extend(hub: Hub, shelf: Shelf): boolean {
   const { blockSize } = shelf.first;
-  const step = Math.max(Math.min(shelf.count, Math.floor(STEP_BYTES / blockSize)), FEW);
-  return shelf !== hub.pool.base && addSegment(hub, blockSize, step);
+  return shelf !== hub.pool.base && addSegment(hub, blockSize, stepOf(shelf.count, blockSize));
 }
 
 /** Adds blocks for the sake of history, up to what a bus of that block size would start with. */

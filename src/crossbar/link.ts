@@ -2,12 +2,17 @@
 import {
   type AsyncWait,
   asyncWaitRules,
+  Cursor,
+  c,
   checkAsyncWait,
   checkOptions,
+  Flags,
   type Location,
   locationRules,
+  Participant,
   type Rule,
   ShmError,
+  type Slot,
   type SyncWait,
   subjectOf,
   waitOptionsOf,
@@ -21,6 +26,7 @@ import { type Config, configRules } from "./options.ts";
 import { Publisher, type Seat, type Topic } from "./publisher.ts";
 import { Reader } from "./reader.ts";
 import { Stream } from "./stream.ts";
+import type { TopicRecord } from "./topic-record.ts";
 import type { Bytes } from "./views.ts";
 
 export interface ChannelTypes<Out, In> {
@@ -36,13 +42,36 @@ interface Side extends Seat {
 }
 const LISTENER: Side = { flag: 512, name: "its listening end", sends: "to-connector", receives: "to-listener" };
 const CONNECTOR: Side = { flag: 1024, name: "its connecting end", sends: "to-listener", receives: "to-connector" };
+/** Beside a side's flag: it has met its peer, and is for no other. */
+const MET = 2048;
 
 /** `checkCodec` looks at these, and says more. */
 const anything: Rule = { expected: "a message type", accepts: () => true };
 const linkRules = { ...asyncWaitRules, sends: anything, receives: anything };
 
-function hasSubscriber({ tables }: Hub, uri: string): boolean {
-  return tables.topics().some((topic) => topic.description.uri === uri && tables.subscriberCount(topic) > 0);
+function inboxOf({ tables }: Hub, side: Side): TopicRecord | undefined {
+  return tables.topics().find(({ description }) => description.uri === side.receives);
+}
+
+function holderOf({ tables }: Hub, side: Side): Slot | undefined {
+  return tables.publishers.alive((slot) => (slot.flags & side.flag) !== 0)[0];
+}
+
+/** Whether that side has met a peer, or will find that it has. It sets MET before it reads, so that is read last. */
+function isPaired(hub: Hub, side: Side): boolean {
+  const topic = inboxOf(hub, side);
+  if (topic === undefined) return false;
+  const { cursors } = hub.lane(topic.index);
+  const hasNews = ({ index, flags }: Slot): boolean =>
+    (flags & Flags.OBSERVER) === 0 &&
+    topic.isReadBy(index) &&
+    (cursors.position(index) < topic.head || c.load32(cursors.at(index) + Cursor.endsSeen) !== topic.end.count);
+  return hub.tables.subscribers.alive(hasNews).length > 0 || ((holderOf(hub, side)?.flags ?? 0) & MET) !== 0;
+}
+
+function isListening(hub: Hub): boolean {
+  const topic = inboxOf(hub, LISTENER);
+  return topic !== undefined && hub.tables.subscriberCount(topic) > 0 && !isPaired(hub, LISTENER);
 }
 
 /** One end of a lossless link. When the peer goes, receive calls throw ENDED or PUBLISHER_DEAD, and sends ENDED. */
@@ -95,7 +124,10 @@ export class Channel<Out = Uint8Array, In = Out> extends Stream<In> {
   #toPeer(): Publisher {
     const { version } = this.#hub.tables;
     if (version !== this.#seenAt && this.#publisher.subscriberCount(this.#topic) === 0) {
-      throw new ShmError("ENDED", `${this.#hub.region.subject}: the peer has gone; listen or connect again`);
+      throw new ShmError(
+        "ENDED",
+        `${this.#hub.region.subject}: the peer has gone; close this end, then listen or connect again`,
+      );
     }
     this.#seenAt = version;
     return this.#publisher;
@@ -107,23 +139,34 @@ function checkTypes(subject: string, { sends, receives }: ChannelTypes<unknown, 
   if (receives !== undefined) checkCodec(receives, `${subject}: receives`);
 }
 
+/** Gives the options of each of several waits that share one timeout. */
+function countdown(options: AsyncWait): () => AsyncWait {
+  const [wait, startedMs] = [waitOptionsOf(options), performance.now()];
+  return () => ({ ...wait, timeoutMs: wait.timeoutMs && Math.max(wait.timeoutMs - performance.now() + startedMs, 0) });
+}
+
 /** Each side subscribes last, so that whoever sees the other's stream finds the rest in place too. */
 async function meet<Out, In>(
   hub: Hub,
+  publisher: Publisher,
   side: Side,
   types: ChannelTypes<Out, In>,
-  wait: AsyncWait,
+  wait: () => AsyncWait,
 ): Promise<Channel<Out, In>> {
   try {
     const { sends = bytes as Codec<Out>, receives = bytes as Codec<In> } = types;
-    const publisher = new Publisher(hub, false, side);
+    const isFree = (): boolean => side !== LISTENER || !isPaired(hub, CONNECTOR);
+    if (!isFree()) await hub.until("the last listener's peer to close", isFree, new Set(), wait());
     const topic = publisher.registerTyped(side.sends, sends, { reliable: true });
     // The listener fixes both types, so that a connector with a wrong one is refused and spoils nothing.
     if (side === LISTENER) publisher.unregister(publisher.registerTyped(side.receives, receives, { reliable: true }));
     const reader = new Reader(hub, side.receives, receives, { onPublisherLoss: "throw" });
     // A quick peer may have sent all that it had, and gone.
     const hasMet = (): boolean => publisher.subscriberCount(topic) > 0 || reader.pending > 0 || reader.hasEnd;
-    await hub.until("its peer", hasMet, new Set(), wait);
+    await hub.until("its peer", hasMet, new Set(), wait());
+    const seat = holderOf(hub, side);
+    if (seat === undefined) throw hub.tables.corrupt(`${side.name} has no holder`);
+    c.or32(seat.record + Participant.flags, MET);
     return new Channel(hub, reader, publisher, topic);
   } catch (error) {
     hub.region.close();
@@ -140,7 +183,8 @@ export async function listen<Out = Uint8Array, In = Bytes>(
   checkOptions(subject, options, { ...configRules, ...linkRules });
   checkTypes(subject, options);
   checkAsyncWait(subject, waitOptionsOf(options));
-  return meet(createHub(subject, name, options), LISTENER, options, waitOptionsOf(options));
+  const hub = createHub(subject, name, options);
+  return meet(hub, new Publisher(hub, true, LISTENER), LISTENER, options, countdown(options));
 }
 
 /** Waits, with the event loop free, for a listener. IN_USE while that has another peer. */
@@ -151,20 +195,22 @@ export async function connect<Out = Uint8Array, In = Bytes>(
   const subject = subjectOf(kind, name);
   checkOptions(subject, options, { ...locationRules, ...linkRules });
   checkTypes(subject, options);
-  const startedMs = performance.now();
-  const findListener = (): Hub => {
+  const wait = countdown(options);
+  const findListener = (): [Hub, Publisher] => {
     const hub = openHub(name, options.dir);
-    let found = false;
     try {
-      const isTaken = hub.tables.publishers.anyAlive((slot) => (slot.flags & CONNECTOR.flag) !== 0);
-      found = isTaken || hasSubscriber(hub, LISTENER.receives);
-    } finally {
-      if (!found) hub.region.close();
+      hub.reap(); // a listener may be waiting for a connector that has died
+      if (holderOf(hub, CONNECTOR) !== undefined || isListening(hub)) {
+        const publisher = new Publisher(hub, true, CONNECTOR);
+        // Another connector may have come and gone before this one had the seat.
+        if (isListening(hub)) return [hub, publisher];
+      }
+      throw new ShmError("NOT_FOUND", `${subject}: nobody listens`);
+    } catch (error) {
+      hub.region.close();
+      throw error;
     }
-    if (found) return hub;
-    throw new ShmError("NOT_FOUND", `${subject}: nobody listens`);
   };
-  const hub = await whenFound(subject, findListener, options);
-  const timeoutMs = options.timeoutMs && Math.max(options.timeoutMs - (performance.now() - startedMs), 0);
-  return meet(hub, CONNECTOR, options, { ...waitOptionsOf(options), timeoutMs });
+  const [hub, publisher] = await whenFound(subject, findListener, options);
+  return meet(hub, publisher, CONNECTOR, options, wait);
 }

@@ -83,7 +83,7 @@ export class Outlet {
     if (writer.pool.locate(block).capacity(writer.topic.extraBytes) < (writer.fixedLength ?? 0)) {
       throw hub.tables.corrupt("a pinned block is too small for its topic");
     }
-    const lock = (): boolean => lockPinned(hub, block, index + 1);
+    const lock = (): boolean => lockPinned(hub, writer.topic, block, index + 1);
     if (lock() || (hub.reap() && lock())) return this.lend(block, PINNED, writer.fixedLength);
     throw writer.error(
       "PINNED",

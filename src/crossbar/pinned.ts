@@ -1,5 +1,5 @@
 /** A topic's one dedicated block, rewritten in place. Its header's position counts its versions. */
-import { c } from "../core/index.ts";
+import { type Address, c } from "../core/index.ts";
 import type { Hub } from "./hub.ts";
 import { Block, Mark, NO_BLOCK } from "./layout.ts";
 import type { TopicRecord } from "./topic-record.ts";
@@ -14,12 +14,19 @@ export function dedicate(hub: Hub, topic: TopicRecord, block: number): boolean {
   return c.cas32(topic.pinnedEntry, 0, block + 1);
 }
 
+function unlock(hub: Hub, topic: TopicRecord, header: Address): void {
+  c.store32(header + Block.owner, 0);
+  hub.lane(topic.index).published.wake();
+  hub.any.wake();
+}
+
 /** Owns the pinned block unless somebody has it. The CAS pairs with a reader's bit: one of the two sees the other. */
-export function lockPinned({ pool }: Hub, block: number, owner: number): boolean {
+export function lockPinned(hub: Hub, topic: TopicRecord, block: number, owner: number): boolean {
+  const { pool } = hub;
   const header = pool.headerOf(block);
   if (pool.isHeld(block) || !c.cas32(header + Block.owner, 0, owner)) return false;
   if (pool.isHeld(block)) {
-    c.store32(header + Block.owner, 0);
+    unlock(hub, topic, header); // another reader may have found it owned, and gone to sleep
     return false;
   }
   c.store32(header + Block.flags, Mark.UNFINISHED);
@@ -37,9 +44,7 @@ export function commitPinned({ author, topic, marks }: Writer, block: number, le
   c.store32(header + Block.publisher, author.id);
   c.store64(header + Block.position, version);
   c.store32(header + Block.flags, marks);
-  c.store32(header + Block.owner, 0);
-  hub.lane(topic.index).published.wake();
-  hub.any.wake();
+  unlock(hub, topic, header);
   return version;
 }
 

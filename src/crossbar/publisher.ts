@@ -167,6 +167,12 @@ export class Publisher implements Handle {
     let topic = this.#topics.get(uri);
     const earlier = Registration.outletOf(topic);
     if (earlier?.writer.state === "open") {
+      if (earlier.isEnding) {
+        throw earlier.writer.error(
+          "ENDED",
+          "its end still waits behind earlier sends; await them, then register it again",
+        );
+      }
       const { description } = earlier.writer.topic;
       const mismatch = typeMismatch(description, stored) ?? traitMismatch(description, options);
       if (mismatch !== undefined) throw region.error(mismatch.code, mismatch.message);

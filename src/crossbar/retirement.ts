@@ -1,7 +1,8 @@
-import { c, Pace, State, ticker } from "../core/index.ts";
+import { c, Flags, Pace, State, ticker } from "../core/index.ts";
 import type { Hub } from "./hub.ts";
 import { Block, SUBSCRIBER } from "./layout.ts";
 import type { TopicRecord } from "./topic-record.ts";
+import type { Author } from "./writer.ts";
 
 interface Message {
   readonly position: number;
@@ -12,6 +13,7 @@ interface Message {
 
 /** Tells one publisher when its messages are no longer needed. It looks before each loan, and from a timer. */
 export class Retirement {
+  readonly #author: Author;
   readonly #hub: Hub;
   readonly #topic: TopicRecord;
   readonly #onRetire: (ordinal: number) => void;
@@ -24,8 +26,9 @@ export class Retirement {
   #delayMs = 0;
   #stopped = false;
 
-  constructor(hub: Hub, topic: TopicRecord, onRetire: (ordinal: number) => void) {
-    this.#hub = hub;
+  constructor(author: Author, topic: TopicRecord, onRetire: (ordinal: number) => void) {
+    this.#author = author;
+    this.#hub = author.hub;
     this.#topic = topic;
     this.#onRetire = onRetire;
   }
@@ -49,7 +52,7 @@ export class Retirement {
     const candidates = this.#held;
     this.#held = [];
     for (const message of candidates) {
-      if (this.#stopped) return;
+      if (this.#stopped || this.#author.closed) return;
       if (this.#isHeld(message)) this.#held.push(message);
       else this.#report(message.position + 1);
     }
@@ -75,6 +78,7 @@ export class Retirement {
     this.#delayMs = delayMs;
     this.#timer = setTimeout(() => {
       this.#timer = undefined;
+      if (this.#author.closed) return;
       this.poll();
       const isWaiting = this.#first < this.#unread.length || this.#held.length > 0;
       if (isWaiting && !this.#stopped && !this.#timer) this.#schedule(Math.min(2 * delayMs, ticker.periodMs));
@@ -87,7 +91,9 @@ export class Retirement {
     const { cursors } = this.#hub.lane(this.#topic.index);
     let slowest = Number.POSITIVE_INFINITY;
     for (let index = 0, used = subscribers.used; index < used; index++) {
-      if (subscribers.slot(index).state === State.FREE || !this.#topic.isReadBy(index)) continue;
+      const slot = subscribers.slot(index);
+      const hasEnded = (slot.flags & Flags.LEAVING) !== 0 && slot.naming === 0;
+      if (slot.state === State.FREE || hasEnded || !this.#topic.isReadBy(index)) continue;
       slowest = Math.min(slowest, cursors.position(index));
     }
     return slowest;

@@ -6,6 +6,7 @@ import {
   checkOptions,
   checkValue,
   type Handle,
+  hasCode,
   type Rule,
   ShmError,
   WAITER,
@@ -16,6 +17,7 @@ import type { Reader } from "./reader.ts";
 import type { Sample } from "./sample.ts";
 import type { Bytes } from "./views.ts";
 
+const DONE = { done: true, value: undefined } as const;
 const timeRule: Rule = { expected: "a bigint from nowNs()", accepts: (value) => typeof value === "bigint" };
 
 /**
@@ -196,18 +198,32 @@ export class Stream<T = Bytes> extends BaseReceiver<Sample<T>> {
     return undefined;
   }
 
+  /** Each is copied as it is taken, so that no later call can release its sample first. */
   private copies(options: AsyncWait | undefined): AsyncIterableIterator<T> {
-    const copy = (sample: Sample<T>): T => {
+    let left = false;
+    const attempt = (): IteratorResult<T> | undefined => {
+      let sample: Sample<T> | undefined;
       try {
-        return sample.value;
+        if (left) return DONE;
+        sample = this.take();
+        return sample && { done: false, value: sample.value };
+      } catch (error) {
+        if (sample === undefined && (hasCode(error, "ENDED") || hasCode(error, "CLOSED"))) return DONE;
+        throw error;
       } finally {
-        sample.release();
+        sample?.release();
       }
     };
-    const samples = this.iterate(options);
     const iterator: AsyncIterableIterator<T> = {
-      next: () => samples.next().then((next) => (next.done ? next : { done: false, value: copy(next.value) })),
-      return: () => samples.return?.() as Promise<IteratorReturnResult<undefined>>,
+      next: () => {
+        if (!left) this.autoCommit();
+        return this[WAITER].until(attempt, options);
+      },
+      return: () => {
+        left = true;
+        this[WAITER].poke();
+        return Promise.resolve(DONE);
+      },
       [Symbol.asyncIterator]: () => iterator,
     };
     return iterator;

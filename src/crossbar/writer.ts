@@ -97,7 +97,7 @@ export class Writer implements WaitedSource {
     this.port = new Port(hub.pool.table, topic, { who: id, counters: hub.tables.publisherCell(index, topic.index) });
     this.owner = index + 1;
     this.reservations = reliable ? new Reservations(hub, topic, this.owner) : undefined;
-    this.retirement = options.onRetire && new Retirement(hub, topic, options.onRetire);
+    this.retirement = options.onRetire && new Retirement(author, topic, options.onRetire);
     const beats = hub.tables.settings.staleTimeoutMs !== undefined;
     this.heartbeat = beats ? hub.tables.publisherRow(index) + PublisherRow.heartbeatMs : undefined;
     this.shelf = hub.pool.base;
@@ -228,10 +228,10 @@ export class Writer implements WaitedSource {
     this.alert();
   }
 
-  /** Waits reject, and retirements are no longer reported. */
+  /** Waits reject. Retirements are still reported only after an end, while the publisher is open. */
   stop(): void {
     this.alert();
-    this.retirement?.stop();
+    if (this.state !== "ended" || this.author.closed) this.retirement?.stop();
     this.line.close();
   }
 

@@ -1,4 +1,6 @@
 import { expect, test } from "bun:test";
+import { stepOf } from "../../src/crossbar/growth.ts";
+import { INDEX_MASK } from "../../src/crossbar/layout.ts";
 import { crossbar } from "../../src/index.ts";
 import { sandbox, throwsCode } from "../support/sandbox.ts";
 import { namespaceTest, smallFolder } from "../support/system.ts";
@@ -78,4 +80,9 @@ namespaceTest("growth past the free space is NO_SPACE, and changes nothing", asy
   const result = await box.run(attempt, {}, { prefix: smallFolder(box.dir, "3m") });
   expect(result).toMatchObject({ code: "NO_SPACE", grown: 0, last: 20 });
   expect(result.message).toMatch(/\d{7} bytes.*\d{7} bytes free.*SHMBUS_DIR/);
+});
+
+test("no growth step has more blocks than an id can number", () => {
+  expect(stepOf(2 ** 20, 16)).toBe(INDEX_MASK);
+  expect([stepOf(4, 16), stepOf(64, 16), stepOf(64, 2 ** 26)]).toEqual([4, 64, 4]);
 });

@@ -339,3 +339,51 @@ test.each([true, false])(
     audit(box, bus);
   },
 );
+
+test("a registration that dies while it attaches a stream that is leaving leaves no cursor behind", async () => {
+  const { pub } = scene(box);
+  const child = box.spawn(async ({ shmbus, load }) => {
+    const { Cursors } = await load("src/core/stream/cursors.ts");
+    const stream = shmbus.crossbar.Subscriber.connect("x").subscribe("t");
+    const { hold } = Cursors.prototype;
+    Cursors.prototype.hold = function (...args) {
+      stream.close();
+      hold.apply(this, args);
+      process.kill(process.pid, "SIGKILL");
+    };
+    shmbus.crossbar.Publisher.open("x").register("t", { reliable: true });
+  });
+  expect(await child.exited).toBe("SIGKILL");
+  const topic = pub.register("t", { reliable: true });
+  for (let n = 1; n <= 2 * SMALL.ringDepth; n++) expect(pub.tryPublish(topic, filled(n))).toBe(n);
+});
+
+test("a pinned loan that backs off wakes the reader that it had put off", async () => {
+  const { pub, sub } = scene(box);
+  const loan = pub.loanPinned(pub.register("t"));
+  loan.setData(filled(1));
+  loan.publish();
+  sub.close();
+  const child = box.spawn(async ({ shmbus, load, noChecks }) => {
+    noChecks();
+    const { Pool } = await load("src/crossbar/pool.ts");
+    const sub = shmbus.crossbar.Subscriber.connect("x");
+    const [holder, sleeper] = [sub.subscribe("t"), sub.subscribe("t")];
+    const pub = shmbus.crossbar.Publisher.open("x");
+    const { isHeld } = Pool.prototype;
+    let [looks, woken] = [0, undefined];
+    Pool.prototype.isHeld = function (block) {
+      if (++looks === 2) woken = sleeper.tryRecvPinned() ?? sleeper.ready({ strategy: "sleep" });
+      const held = isHeld.call(this, block);
+      if (looks === 1) holder.tryRecvPinned();
+      return held;
+    };
+    try {
+      pub.loanPinned(pub.register("t"));
+    } catch (error) {
+      await woken;
+      return [error.code, sleeper.tryRecvPinned().ordinal];
+    }
+  });
+  expect(await child.next()).toEqual(["PINNED", 1]);
+});

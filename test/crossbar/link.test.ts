@@ -1,6 +1,6 @@
 import { expect, test } from "bun:test";
 import { crossbar, text, u32 } from "../../src/index.ts";
-import { rejectsCode, sandbox, scaled, throwsCode } from "../support/sandbox.ts";
+import { BUN, ROOT, rejectsCode, sandbox, scaled, throwsCode } from "../support/sandbox.ts";
 import { byteOf, filled, SMALL } from "./support.ts";
 
 const box = sandbox();
@@ -70,4 +70,58 @@ test("an echo between processes loses nothing, and a killed peer is noticed both
   await child.kill();
   await rejectsCode(server.recv(), "PUBLISHER_DEAD");
   await rejectsCode(server.send(1), "ENDED");
+});
+
+test.each([
+  ["has heard the first", true],
+  ["has not yet noticed the first", false],
+])("a second connector waits for the next listener, when this one %s", async (_, noticed) => {
+  const listening = listen();
+  if (noticed) {
+    const [first] = await Promise.all([connect(), listening]);
+    first.trySend(filled(1));
+    first.close();
+  }
+  const code = `const link = await (await import(process.argv[1])).crossbar.connect("x", { dir: process.argv[2] });
+    link.trySend(Uint8Array.of(1));
+    link.close();`;
+  if (!noticed) expect(Bun.spawnSync([...BUN, "-e", code, `${ROOT}/src/index.ts`, box.dir]).exitCode).toBe(0);
+  const sent = connect().then((second) => second.send(filled(2)));
+  const server = await listening;
+  expect(await Array.fromAsync(server, byteOf)).toEqual([1]);
+  server.close();
+  const next = await listen({ timeoutMs: 20_000 });
+  await sent;
+  expect(byteOf(next.tryRecv())).toBe(2);
+});
+
+test("the next listener does not take its predecessor's connector for its own", async () => {
+  const [first, server] = await Promise.all([connect(), listen()]);
+  server.trySend(filled(1));
+  server.close();
+  await rejectsCode(listen({ timeoutMs: 20 }), "TIMEOUT");
+  const listening = listen();
+  throwsCode(() => first.trySend(filled(9)), "ENDED");
+  expect(await Array.fromAsync(first, byteOf)).toEqual([1]);
+  first.close();
+  const [second, next] = await Promise.all([connect(), listening]);
+  second.trySend(filled(2));
+  next.trySend(filled(3));
+  expect([next.tryRecv(), second.tryRecv()].map(byteOf)).toEqual([2, 3]);
+});
+
+test("the next listener goes on when its predecessor's connector is killed", async () => {
+  const child = box.spawn(async ({ shmbus, say, idle }) => {
+    await shmbus.crossbar.connect("x");
+    say(true);
+    await idle();
+  });
+  const server = await listen();
+  await child.next();
+  server.close();
+  const listening = listen();
+  await child.kill();
+  const [second, next] = await Promise.all([connect(), listening]);
+  second.trySend(filled(2));
+  expect(byteOf(next.tryRecv())).toBe(2);
 });

@@ -277,3 +277,14 @@ test("bad configs, URIs and topic options are refused", () => {
   expect(sub.topics()).toEqual([]);
   expect(pub.registerTyped("x".repeat(255), text).uri).toBe(sub.topics()[0].uri);
 });
+
+test("registering again is refused while the topic's end still waits behind sends", async () => {
+  const { pub, sub } = scene(box);
+  const [topic, stream] = [pub.register("t", { reliable: true }), sub.subscribe("t")];
+  const sends = [1, 2, 3, 4, 5].map((n) => pub.send(topic, filled(n)));
+  pub.end(topic);
+  throwsCode(() => pub.register("t"), "ENDED", /await them/);
+  expect(await Array.fromAsync(stream, byteOf)).toEqual([1, 2, 3, 4, 5]);
+  await Promise.all(sends);
+  expect(pub.publish(pub.register("t"), filled(6))).toBe(6);
+});

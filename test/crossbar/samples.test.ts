@@ -254,3 +254,37 @@ test("onRetire comes once for each message, when it is finished or overwritten, 
   await until(() => retired.length >= 7);
   expect(retired).toEqual([2, 3, 1, 4, 5, 6, 7]);
 });
+
+test("onRetire still comes for messages from before an end, and waits for no stream that has ended", async () => {
+  const { pub, sub } = scene(box);
+  const retired = [];
+  const options = { onRetire: (ordinal) => retired.push(ordinal) };
+  const [topic, stream] = [pub.register("t", options), sub.subscribe("t")];
+  publish(pub, topic, 1);
+  pub.end(topic);
+  publish(pub, pub.register("t", options), 2);
+  expect(await Array.fromAsync(stream, byteOf)).toEqual([1]);
+  await until(() => retired.length === 2);
+  expect(retired.sort()).toEqual([1, 2]);
+});
+
+test("from latest passes over activation messages that it would not deliver", () => {
+  const { bus, pub, sub } = scene(box);
+  publish(pub, pub.register("t"), 1, 2);
+  bus.publisher().register("t", { activate: true });
+  expect(drained(sub.subscribe("t", { from: "latest" }))).toEqual([2]);
+  expect(sub.subscribe("t", { from: "latest", passActivation: true }).tryRecv().isActivation).toBe(true);
+});
+
+test("values loses nothing when it is asked ahead, left or closed before its answers are awaited", async () => {
+  const { pub, sub } = scene(box);
+  const [topic, stream] = [pub.registerTyped("t", text), sub.subscribeTyped("t", text)];
+  const values = stream.values();
+  const early = [values.next(), values.next()];
+  for (const word of ["a", "b"]) pub.publish(topic, word);
+  expect((await Promise.all(early)).map(({ value }) => value)).toEqual(["a", "b"]);
+  for (const word of ["c", "d", "e"]) pub.publish(topic, word);
+  const late = [values.next(), values.next(), values.return(), values.next(), stream.values().next()];
+  stream.close();
+  expect((await Promise.all(late)).map(({ value }) => value)).toEqual(["c", "d", undefined, undefined, "e"]);
+});
