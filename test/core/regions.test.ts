@@ -5,7 +5,7 @@ import { matchesPattern, regionFileName } from "../../src/core/region/names.ts";
 import { clean, f64, list, nowNs, photon, pinToCore, remove, u32 } from "../../src/index.ts";
 import { atEachStep } from "../support/each-step.ts";
 import { BUN, ROOT, rejectsCode, sandbox, throwsCode, until } from "../support/sandbox.ts";
-import { linuxTest, rootTest } from "../support/system.ts";
+import { linuxTest, nativeTest, rootTest } from "../support/system.ts";
 
 const box = sandbox();
 const here = () => ({ dir: box.dir });
@@ -230,7 +230,7 @@ describe.each(["--watch", "--hot"])("bun %s", (flag) => {
     try { (${open}).publish(${generation}); console.log(${generation}); } catch (error) { console.log(JSON.stringify(error.message)); }
     setInterval(() => {}, 1000);`;
 
-  test("reloads a publisher", async () => {
+  (flag === "--watch" ? nativeTest : test)("reloads a publisher", async () => {
     mkdirSync(`${box.dir}/app`);
     const file = `${box.dir}/app/main.ts`;
     const sub = open().subscribe();

@@ -1,4 +1,5 @@
 import { expect, test } from "bun:test";
+import { Waiter } from "../../src/core/index.ts";
 import { photon, select, selectSync, u32 } from "../../src/index.ts";
 import { rejectsCode, sandbox, throwsCode, until } from "../support/sandbox.ts";
 import { isReadable } from "../support/usage.ts";
@@ -78,6 +79,26 @@ test("a sleeper is woken by a publisher that has stopped fencing", async () => {
     return "done";
   };
   expect(await box.run(alternates)).toBe("done");
+});
+
+test("null is a message like any other", async () => {
+  const nothing = { id: "null", size: 1, align: 1, layout: {}, encode: () => new Uint8Array(1), decode: () => null };
+  const channel = box.own(photon.channel("x", nothing, { dir: box.dir }));
+  const [pub, sub] = [channel.publisher(), channel.subscribe()];
+  pub.publishBatch([null, null]);
+  expect([await sub.recv({ timeoutMs: 0 }), sub.recvSync({ timeoutMs: 0 })]).toEqual([null, null]);
+});
+
+test("a long line of sleeping waits that are served one at a time does not overflow the stack", async () => {
+  const waiter = new Waiter("test", "a turn", { isReady: () => false, signals: () => [], check() {} });
+  let isOpen = false;
+  const everyOtherTime =
+    (tries = 0) =>
+    () =>
+      (isOpen && ++tries === 2) || undefined;
+  const waits = Array.from({ length: 50_000 }, () => waiter.until(everyOtherTime(), { strategy: "sleep" }));
+  isOpen = true;
+  expect(await Promise.all(waits)).not.toContain(undefined);
 });
 
 test("a descriptor tells of a publisher's death", async () => {

@@ -226,6 +226,10 @@ class Sandbox {
   command(command, env = {}) {
     const child = new Child(command, { ...process.env, SHMBUS_DIR: this.dir, ...env });
     this.#peers.push(child);
+    // Its pipes' buffers would otherwise look like a leak to tests that start hundreds.
+    child.exited.then(() => {
+      this.#peers = this.#peers.filter((peer) => peer !== child);
+    });
     return child;
   }
 

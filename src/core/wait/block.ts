@@ -42,7 +42,8 @@ function sleep<T>(sources: readonly Source[], attempt: () => T | undefined, ms: 
     sources.length === 1 ? (sources[0] as Source).signals() : sources.flatMap((source) => source.signals());
   if (sources.length > 1 || signals.length !== 1) {
     const mustPoll = sources.some((source) => source.signals().length === 0);
-    return sleepOnBells(signals, mustPoll, attempt, ms) ?? attempt();
+    const result = sleepOnBells(signals, mustPoll, attempt, ms);
+    return result === undefined ? attempt() : result;
   }
   const signal = signals[0] as Signal;
   const ticket = signal.prepareSleep();

@@ -36,6 +36,7 @@ export class Line implements Watched {
   #first: Entry | undefined;
   #last: Entry | undefined;
   #stepping = false;
+  #wasAskedAgain = false;
 
   constructor(subject: string, awaited: string, sources: readonly Source[]) {
     this.#subject = subject;
@@ -65,27 +66,38 @@ export class Line implements Watched {
     return promise;
   }
 
+  /** A user's callback may come back here from an attempt, and the watch does when it starts to sleep. */
   step(): void {
-    // An attempt may run a user's callback, which may close the handle and so come back here.
+    this.#wasAskedAgain = true;
     if (this.#stepping) return;
     this.#stepping = true;
-    const first = this.#first;
-    for (let entry = first; entry !== undefined; entry = this.#first) {
+    try {
+      while (this.#wasAskedAgain) {
+        const first = this.#first;
+        this.#serve();
+        this.#wasAskedAgain = false;
+        if (this.#first !== first) this.#moveOn();
+      }
+    } finally {
+      this.#stepping = false;
+    }
+  }
+
+  fail(error: unknown): void {
+    if (this.#first !== undefined) this.#drop(this.#first, error);
+  }
+
+  #serve(): void {
+    for (let entry = this.#first; entry !== undefined; entry = this.#first) {
       try {
         const result = entry.attempt();
-        if (result === undefined) break;
+        if (result === undefined) return;
         entry.resolve(result as never);
       } catch (error) {
         entry.reject(error);
       }
       this.#remove(entry);
     }
-    this.#stepping = false;
-    if (this.#first !== first) this.#moveOn();
-  }
-
-  fail(error: unknown): void {
-    if (this.#first !== undefined) this.#drop(this.#first, error);
   }
 
   #moveOn(): void {

@@ -59,7 +59,10 @@ export class Waiter implements Ticked {
   until<T>(attempt: () => T | undefined, options: AsyncWait | undefined): Promise<T> {
     try {
       checkAsyncWait(this.#subject, options);
-      const result = this.#line.length === 0 ? (attempt() ?? this.#linger(attempt, options)) : undefined;
+      if (this.#line.length > 0) return this.#line.join(attempt, options);
+      // Not written with ??, here or below, because null is a message like any other.
+      let result = attempt();
+      if (result === undefined) result = this.#linger(attempt, options);
       return result === undefined ? this.#line.join(attempt, options) : fairly(result);
     } catch (error) {
       return Promise.reject(error);
@@ -70,7 +73,8 @@ export class Waiter implements Ticked {
   untilSync<T>(attempt: () => T | undefined, options: SyncWait | undefined): T {
     checkSyncWait(this.#subject, options);
     const inTurn = this.#line.length === 0 ? attempt : () => (this.serveQueued() ? attempt() : undefined);
-    const result = inTurn() ?? block(this.#sources, inTurn, options, this.patience);
+    let result = inTurn();
+    if (result === undefined) result = block(this.#sources, inTurn, options, this.patience);
     if (result === undefined) throw timedOut(this.#subject, this.#awaited, options?.timeoutMs ?? 0);
     return result;
   }
