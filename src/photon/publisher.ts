@@ -9,6 +9,7 @@ import {
   fairly,
   type Handle,
   integer,
+  ShmError,
   type SyncWait,
   Waiter,
   within,
@@ -29,6 +30,7 @@ export class Publisher<T> implements Handle {
   private readonly port: Address;
   private readonly view: DataView;
   private readonly write: Access<T>["write"];
+  private encoding = false;
   readonly #ring: Ring;
   readonly #access: Access<T>;
   readonly #writer: Writer;
@@ -180,11 +182,20 @@ export class Publisher<T> implements Handle {
   }
 
   private encode(view: DataView, offset: number, value: T): void {
+    if (this.encoding) this.#refuseNesting();
+    this.encoding = true;
     try {
       this.write(view, offset, value);
     } catch (error) {
+      this.encoding = false;
       throw within(this.#ring.region.subject, error);
     }
+    this.encoding = false;
+  }
+
+  /** The inner value would be encoded over half of the outer one. */
+  #refuseNesting(): never {
+    throw new ShmError("IN_USE", "a getter or codec of the value being published publishes too; publish afterwards");
   }
 
   #assertOpen(): void {

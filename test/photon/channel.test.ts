@@ -225,6 +225,19 @@ test("tryRecvBytes gives the encoded value, also after its buffer was transferre
   expect([sub.tryRecvBytes(), sub.tryRecvBytes()]).toEqual([Uint8Array.of(2, 1, 0, 0), undefined]);
 });
 
+test("publishing from a getter of the value being published is refused, and tears nothing", () => {
+  const { pub, sub } = pair(struct({ a: u32, b: u32 }));
+  const nesting = {
+    a: 1,
+    get b() {
+      return pub.publish({ a: 2, b: 2 }) ?? 1;
+    },
+  };
+  throwsCode(() => pub.publish(nesting), "IN_USE");
+  pub.publish({ a: 3, b: 3 });
+  expect([...sub.drain()]).toEqual([{ a: 3, b: 3 }]);
+});
+
 test("scalars have no draft and no target", () => {
   const { pub, sub } = pair();
   throwsCode(() => pub.publishWith(() => {}), "INVALID_ARGUMENT");
