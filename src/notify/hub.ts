@@ -70,6 +70,8 @@ export class NotificationHub extends NotificationQueue {
   readonly #sources: Role;
   readonly #slots: NotificationSlot[] = [];
   readonly #pace = new Pace();
+  /** The sources that the kernel was asked about in this tick. */
+  readonly #vouched = new Set<number>();
   readonly #draft: NotificationRef = {
     sequence: 0,
     sourceId: 0,
@@ -122,9 +124,14 @@ export class NotificationHub extends NotificationQueue {
   notifySource(sourceId: number, details?: NotificationDetails): boolean {
     if (details !== undefined) checkOptions(this.region.subject, details, detailRules);
     if (!this.#isKnown(sourceId)) return false;
-    if (this.#pace.isDue()) this.region.participants.reap(SOURCE);
+    const registrant = this.#sources.slot(sourceId);
+    if (this.#pace.isDue()) this.#vouched.clear();
+    if (!this.#vouched.has(sourceId)) {
+      this.region.participants.reapSlot(registrant);
+      this.#vouched.add(sourceId);
+    }
     const at = this.#slotAt(sourceId);
-    if (!isActive(this.#sources.slot(sourceId), at)) return false;
+    if (!isActive(registrant, at)) return false;
     const draft = this.#draft;
     draft.sourceId = sourceId;
     draft.eventType = details?.eventType ?? 0;

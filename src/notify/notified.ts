@@ -26,6 +26,8 @@ export class Waiters implements WaitedSource {
   #signals: readonly Signal[] = [];
   #owner = -1;
   #checkedMs = 0;
+  /** The epoch in which the handle closed. */
+  lastEpoch: number | undefined;
 
   constructor(region: Region<Config, Queue>) {
     this.region = region;
@@ -73,6 +75,7 @@ export class Waiters implements WaitedSource {
 
   /** Leaving the region then cancels their entries. */
   close(): void {
+    this.lastEpoch = this.queue.epoch;
     for (const waiter of this.pending) waiter.close();
   }
 }
@@ -168,8 +171,12 @@ export class Notified implements PromiseLike<void>, Handle {
   #poll(): boolean {
     const entry = this.#entry;
     if (entry === READY) return true;
-    const { queue, region } = this.#waiters;
+    const { queue, region, lastEpoch } = this.#waiters;
     if (this.#closed) throw region.error("CLOSED", "this Notified was cancelled; call notified() for another");
+    if (lastEpoch !== undefined && lastEpoch !== this.#epoch) {
+      this.#entry = READY;
+      return true;
+    }
     region.assertUsable();
     if (entry === UNQUEUED) {
       this.#entry = this.#waiters.join(this.#epoch);

@@ -87,7 +87,7 @@ export class Notify implements Handle {
     return new Notified(this.#waiters);
   }
 
-  /** Cancels its waiters. Pending waits reject with CLOSED. */
+  /** Cancels its waiters. Pending waits reject with CLOSED, unless notifyWaiters had completed them. */
   close(): void {
     this.#region.close();
   }

@@ -64,6 +64,8 @@ export class Queue implements Engine {
   readonly #capacity: number;
   readonly #signalsAt: number;
   readonly #signals: Signal[] = [];
+  /** An epoch that began before this handle's last change of the state. */
+  #epochCommitted = 0;
 
   constructor(region: Region<Config, Queue>) {
     const { entries, signals } = geometryOf(region.config);
@@ -91,7 +93,12 @@ export class Queue implements Engine {
     c.fence();
     for (let attempts = 0; attempts < MAX_ATTEMPTS; attempts++) {
       const state = this.#settled();
-      if (state & PERMIT || this.#commit(state, this.#wakeUp(state, last))) return;
+      const epoch = this.epoch;
+      if (state & PERMIT && epoch === this.#epochCommitted) return;
+      // In a new epoch the permit is stored afresh, so that a slow waiter from an earlier one cannot take it.
+      if (!this.#commit(state, state & PERMIT ? after(state) + PERMIT : this.#wakeUp(state, last))) continue;
+      this.#epochCommitted = epoch;
+      return;
     }
     throw this.#stuck();
   }

@@ -1,4 +1,4 @@
-import { Pace, within } from "../core/index.ts";
+import { hasCode, Pace, quote, within } from "../core/index.ts";
 import { Publisher, type Topic } from "../crossbar/publisher.ts";
 import type { Exchange, Target } from "./exchange.ts";
 import { Envelope, Mode } from "./layout.ts";
@@ -62,15 +62,25 @@ export class Courier {
     return missed;
   }
 
-  #publish({ row, generation }: Target, isFirst: boolean): boolean {
+  #publish({ row, generation, kind }: Target, isFirst: boolean): boolean {
     this.#wire.view.setFloat64(Envelope.generation, generation, true);
     try {
       return (this.#publisher as Publisher).tryPublish(this.#topics[row] as Topic, this.#event) !== undefined;
     } catch (error) {
       // Once somebody may have the event, a refusal is a loss like any other.
-      if (isFirst) throw error;
+      if (isFirst) throw hasCode(error, "TOO_LARGE") ? this.#tooLarge(kind) : error;
       return false;
     }
+  }
+
+  #tooLarge(kind: number): Error {
+    const exchange = this.#exchange;
+    const { fixedSize, blockSize, maxBytes } = exchange.settings;
+    const size = `takes ${this.#event.length} bytes, with ${Envelope.bytes} of its envelope`;
+    const limit = fixedSize
+      ? `fixedSize allows ${blockSize}; send less, or create the relay with a larger blockSize`
+      : `maxBytes (${maxBytes}) leaves no room for such a block; send less, or create the relay with a larger maxBytes`;
+    return exchange.region.error("TOO_LARGE", `an event of kind ${quote(exchange.kindId(kind))} ${size}, and ${limit}`);
   }
 
   #findRoutes(): void {

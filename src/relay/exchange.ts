@@ -112,10 +112,6 @@ export class Exchange extends Hub {
     return c.load64(this.#rowAt(row) + Row.generation);
   }
 
-  isListed({ row, generation }: Target): boolean {
-    return c.load32(this.#rowAt(row) + Row.listing) !== 0 && this.generationOf(row) === generation;
-  }
-
   /** The subscriptions that take events now, by the id of their kind. Read `version` first. */
   targets(): Map<string, Target[]> {
     const targets: Target[] = [];
@@ -138,7 +134,7 @@ export class Exchange extends Hub {
     c.add64(this.#words + Word.version, 1);
   }
 
-  /** The add pairs with a sender's read of the version after it has published: one of the two sees the other. */
+  /** A sender that had already read the row may still publish to it. */
   unlist(row: number): void {
     c.store32(this.#rowAt(row) + Row.listing, 0);
     c.add64(this.#words + Word.version, 1);

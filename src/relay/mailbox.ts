@@ -1,4 +1,4 @@
-import { type Signal, type Slot, WAITER, type WaitedSource, within } from "../core/index.ts";
+import { type Signal, type Slot, ticker, WAITER, type WaitedSource, within } from "../core/index.ts";
 import type { Sample } from "../crossbar/sample.ts";
 import type { Stream } from "../crossbar/stream.ts";
 import type { Subscriber } from "../crossbar/subscriber.ts";
@@ -43,6 +43,8 @@ export class Mailbox<T> implements Supply<T>, Ledger {
     const generation = exchange.nextId();
     this.#exchange = exchange;
     this.#form = form;
+    // Once a successor is there, its dead predecessor must fail no more sends.
+    participants.reap(LISTENER);
     this.#slot = participants.join(LISTENER, { limitOption: "maxSubscribers" });
     this.#target = { row: this.#slot.index, generation, kind, mode };
     try {
@@ -112,24 +114,42 @@ export class Mailbox<T> implements Supply<T>, Ledger {
     if (region.closed) return false;
     const isHeard = failure !== undefined && mode === Mode.TRACKED && completions.fail(entry, id, failure);
     completions.finish(entry, id, row);
-    if (--this.#unfinished === 0 && this.#closed) region.participants.leave(this.#slot);
+    if (--this.#unfinished === 0 && this.#closed) this.#leave();
     return isHeard;
   }
 
   close(): void {
     if (this.#closed) return;
-    const exchange = this.#exchange;
-    exchange.unlist(this.#target.row);
+    this.#closed = true;
+    this.#exchange.unlist(this.#target.row);
+    if (this.#unfinished === 0) {
+      this.#leave();
+    } else {
+      ticker.add(this);
+      this.tick();
+    }
+  }
+
+  /** Leaving the row fails the sends in its buffer. While it must stay, they are failed here, late arrivals too. */
+  tick(): void {
     try {
-      // Leaving the row fails the sends in its buffer. If it must stay, they are failed one by one.
-      while (this.#unfinished > 0 && !exchange.region.closed && !exchange.region.removed && this.advance()) {
+      this.#exchange.region.assertUsable();
+      while (this.advance()) {
         this.#sample?.release();
         this.tracker?.fail(CLOSED_EARLY);
       }
-    } finally {
-      this.#closed = true;
+    } catch {
+      // The region is closed, removed or damaged, and no caller is left to tell. The rest fail with the row.
+      ticker.delete(this);
+    }
+  }
+
+  #leave(): void {
+    ticker.delete(this);
+    try {
       this.#stream.close();
-      if (this.#unfinished === 0) exchange.region.participants.leave(this.#slot);
+    } finally {
+      this.#exchange.region.participants.leave(this.#slot);
     }
   }
 }

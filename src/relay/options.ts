@@ -27,9 +27,12 @@ export const optionRules: Rules = { ...configRules, bufferSize: integer(1, 2 ** 
 
 const FIXED_POOL_BYTES = 2 ** 26;
 
-/** crossbar's first blocks are a fixed number. With none that an event fits, all go where blocks are added on demand. */
+/**
+ * crossbar's first blocks are a fixed number. With none that an event fits, all go where blocks are added on demand.
+ * Their number is also how many of each size it keeps for history, which a relay never reads.
+ */
 function poolFor({ fixedSize, blockSize, blockCount }: Options, bufferSize: number): Config {
-  if (blockSize === undefined && !fixedSize) return { blockSize: 1, blockCount: blockCount ?? 64 };
+  if (blockSize === undefined && !fixedSize) return { blockSize: 1, blockCount: blockCount ?? 8 };
   const size = blockSize ?? 256;
   const enough = Math.min(bufferSize + 256, Math.floor(FIXED_POOL_BYTES / size), 2 ** 20);
   return { blockSize: size, blockCount: blockCount ?? Math.max(enough, 8) };

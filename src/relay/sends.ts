@@ -50,6 +50,7 @@ export class Sends implements Source, Watched {
   readonly #mostSpares: number;
   #strategy: AsyncWait["strategy"];
   #version = -1;
+  #isStarting = false;
   readonly #lingering = new Patience();
   readonly #visit = (entry: number): void => {
     const send = this.#pending.get(entry);
@@ -82,10 +83,11 @@ export class Sends implements Source, Watched {
       this.#release(entry);
       throw error;
     }
-    // A subscription that closed meanwhile may have emptied its buffer before the event came.
+    // A subscription may have left meanwhile, in a version that `step` has already seen.
     if (exchange.version !== this.#courier.version) {
       const gone = awaited.filter(
-        (target) => !exchange.isListed(target) && this.#completions.isWaitingFor(entry, target.row),
+        ({ row, generation }) =>
+          exchange.generationOf(row) !== generation && this.#completions.isWaitingFor(entry, row),
       );
       awaited = this.#without(awaited, gone, entry, id, GONE);
     }
@@ -157,8 +159,17 @@ export class Sends implements Source, Watched {
   }
 
   #moveOn(): void {
-    if (this.#pending.size === 0) this.#watch.stop();
-    else this.#watch.start(this.#strategy);
+    if (this.#pending.size === 0) {
+      this.#watch.stop();
+    } else if (!this.#isStarting) {
+      // Starting may call `step`, so starting again from there would recurse for as long as handlers keep finishing.
+      this.#isStarting = true;
+      try {
+        this.#watch.start(this.#strategy);
+      } finally {
+        this.#isStarting = false;
+      }
+    }
   }
 
   #claim(): number {

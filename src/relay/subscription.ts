@@ -1,4 +1,4 @@
-import { type AsyncWait, hasCode, Inbox, quote, WAITER } from "../core/index.ts";
+import { type AsyncWait, hasCode, Inbox, quote, ShmError, WAITER } from "../core/index.ts";
 import type { Exchange } from "./exchange.ts";
 import { CLOSED_EARLY, type Supply } from "./mailbox.ts";
 import { reasonOf, Tracker } from "./tracker.ts";
@@ -8,6 +8,10 @@ const ABANDONED = "a handler received again before it had called completeOne() o
 function unlessEnded(error: unknown): undefined {
   if (!hasCode(error, "ENDED")) throw error;
   return undefined;
+}
+
+function unbox<T>({ value }: { value: T }): T {
+  return value;
 }
 
 /** What subscriptions and handlers share: takes events from a supply, and sees that each sent one is finished. */
@@ -69,6 +73,12 @@ abstract class Listener<T, M> extends Inbox<M> {
 
 /** Receives decoded copies of one kind's events. One that cannot be decoded throws once, and is passed. */
 export class Subscription<T> extends Listener<T, T> {
+  /** A waiter would take a bare null for "not yet". */
+  readonly #takeBoxed = (): { value: T } | undefined => {
+    const value = this.take();
+    return value === undefined ? undefined : { value };
+  };
+
   /** On a tracked subscription, the tracker of the event last received. An emitted event has none. */
   get currentTracker(): Tracker | undefined {
     return this.tracker;
@@ -86,7 +96,7 @@ export class Subscription<T> extends Listener<T, T> {
 
   /** Waits with the event loop free. Undefined once the relay has ended and the backlog is read. */
   recv(options?: AsyncWait): Promise<T | undefined> {
-    return this.receive(options).catch(unlessEnded);
+    return this[WAITER].until(this.#takeBoxed, options).then(unbox, unlessEnded);
   }
 
   /** Never waits. */
@@ -108,7 +118,10 @@ export class Subscription<T> extends Listener<T, T> {
   protected take(): T | undefined {
     if (!this.advance()) return undefined;
     try {
-      return this.supply.decode();
+      const value = this.supply.decode();
+      if (value !== undefined) return value;
+      const finding = "an event was decoded as undefined, which here means that there is none";
+      throw new ShmError("INVALID_ARGUMENT", `${this.subject}: ${finding}; let the codec give null, or use a sink`);
     } catch (error) {
       this.tracker?.fail(error);
       throw error;

@@ -271,3 +271,12 @@ test("it agrees with a plain model", async () => {
   await fc.assert(property, { seed: Number(process.env.SEED ?? 1), numRuns: scaled(500, 50_000) });
   expect(details().waiters).toBe(0);
 });
+
+test("what notifyWaiters has completed stays ready when its handle then closes", async () => {
+  const handle = open();
+  const [waited, idle] = [handle.notified().wait(), handle.notified()];
+  handle.notifyWaiters();
+  const later = handle.notified().wait();
+  handle.close();
+  await Promise.all([waited, idle, rejectsCode(later, "CLOSED")]);
+});

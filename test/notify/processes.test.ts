@@ -302,3 +302,22 @@ test("a Worker can be terminated inside waitSync", async () => {
   handle.notifyOne();
   await handle.notified().wait(soon);
 });
+
+test("a waiter stopped at each step of taking the permit takes none that was stored after notifyWaiters", () => {
+  const victim = ({ shmbus, dir, args, trap }) => {
+    const notified = new shmbus.notify.Notify("x", { dir }).notified();
+    trap(args.step, args.signal);
+    notified.enable();
+    return trap(0);
+  };
+  return atEachStep(box, "SIGSTOP", victim, async ({ start }) => {
+    const handle = open();
+    handle.notifyOne();
+    const child = await start();
+    handle.notifyWaiters();
+    handle.notifyOne();
+    if (child.trapped) child.resume();
+    await child.done();
+    expect(details().permit).toBe(true);
+  });
+});

@@ -261,3 +261,53 @@ test("a kill at each step of subscribing and closing leaves its place to the nex
     expect(list("x", { dir: box.dir })[0].participants.filter(({ alive }) => !alive)).toEqual([]);
   });
 });
+
+test("once a killed handler's successor has subscribed, no send waits for the dead one", async () => {
+  const sender = box.spawn(async ({ shmbus: { relay, json }, dir, say, hear, noChecks }) => {
+    noChecks();
+    const [handle, kind] = [relay.open("x", { dir, bufferSize: 4 }), json("order")];
+    say(handle.emit(kind, 0));
+    await hear();
+    return (await handle.send(kind, 1, { timeoutMs: 5000 }).catch(({ message }) => message)) ?? "resolved";
+  });
+  await sender.next();
+  const handle = open();
+  // The successor gets this one's place, and not the dead handler's.
+  const earlier = handle.subscribe(Order);
+  await (await start("spawn")).kill();
+  earlier.close();
+  handle.sink(Order, () => {});
+  sender.tell();
+  expect(await sender.next()).toBe("resolved");
+});
+
+test("a sender stopped at each step waits for a tracker that outlasts its subscription, and for no other", () => {
+  const victim = async ({ shmbus: { relay, json }, dir, args, trap }) => {
+    const [handle, kind] = [relay.open("x", { dir }), json("order")];
+    await handle.send(kind, "first", { timeoutMs: 0 }).catch(() => {});
+    trap(args.step, args.signal);
+    const sent = handle.send(kind, "theirs", { timeoutMs: 15_000, strategy: "sleep" });
+    const steps = trap(0);
+    await Bun.write(`${dir}/sent`, "");
+    if (args.step > 0) await Bun.write(`${dir}/outcome`, (await sent.catch(({ message }) => message)) ?? "resolved");
+    else sent.catch(() => {});
+    handle.close();
+    return steps;
+  };
+  return atEachStep(box, "SIGSTOP", victim, async ({ start }) => {
+    const subscription = open().subscribeTracked(Order);
+    const child = await start();
+    if (!child.trapped) return;
+    const trackers = {};
+    for (let value = subscription.tryRecv(); value !== undefined; value = subscription.tryRecv()) {
+      trackers[value] = subscription.currentTracker;
+      subscription.clearTracker();
+    }
+    subscription.close();
+    child.resume();
+    await until(() => Bun.file(`${box.dir}/sent`).exists());
+    trackers.theirs?.completeOne();
+    await child.done();
+    expect(await Bun.file(`${box.dir}/outcome`).text()).toMatch(trackers.theirs ? /resolved/ : /resolved|closed/);
+  });
+});

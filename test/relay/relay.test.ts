@@ -355,3 +355,62 @@ test("damaged words give CORRUPT or a failed send, never a crash", async () => {
   setWord(box.dir, layout.words + Word.rows + Row.listing, 4 * 999 + 1);
   throwsCode(() => open().emit(Order, 1), "CORRUPT", /kind 999/);
 });
+
+test("null is an event like any other, however it is received", async () => {
+  const handle = open();
+  const subscription = handle.subscribe(Order);
+  const waiting = subscription.recv({ timeoutMs: 15_000 });
+  for (const value of [null, null, null, 1]) handle.emit(Order, value);
+  expect([await waiting, await subscription.recv()]).toEqual([null, null]);
+  handle.end();
+  expect(await Array.fromAsync(subscription)).toEqual([null, 1]);
+});
+
+test("a subscription refuses an event that decodes to undefined, which a sink can take", async () => {
+  const handle = open();
+  const Ping = { id: "ping", encode: () => new Uint8Array(0), decode: () => undefined };
+  let pings = 0;
+  handle.sink(Ping, () => void pings++);
+  const subscription = handle.subscribeTracked(Ping);
+  const sent = handle.send(Ping, undefined);
+  throwsCode(() => subscription.tryRecv(), "INVALID_ARGUMENT", /kind "ping".*undefined.*null/);
+  await failed(sent, /undefined/);
+  expect(pings).toBe(1);
+});
+
+test("a long run of sends that finish while the sender is going to sleep does not deepen its stack", async () => {
+  const count = 10_000;
+  const handle = open({ bufferSize: count });
+  const subscription = handle.subscribeTracked(Order);
+  const trackers = [];
+  // Settling one send finishes the one before it, as a handler in another process might at that moment.
+  const finishNext = () => trackers.pop()?.completeOne();
+  const sends = Array.from({ length: count }, (_, n) => {
+    const signal = Object.assign(new AbortController().signal, { removeEventListener: finishNext });
+    const sent = handle.send(Order, n, { signal, strategy: "sleep" });
+    subscription.tryRecv();
+    trackers.push(subscription.currentTracker);
+    subscription.clearTracker();
+    return sent;
+  });
+  finishNext();
+  expect(await Promise.all(sends)).toHaveLength(count);
+});
+
+test("large events that are read at once take only a few blocks", () => {
+  const handle = open({ bufferSize: 128 });
+  const subscription = handle.subscribe(bytes);
+  const value = new Uint8Array(1e6);
+  for (let n = 0; n < 100; n++) {
+    handle.emit(bytes, value);
+    expect(subscription.tryRecv()).toHaveLength(1e6);
+  }
+  expect(statSync(`${box.dir}/shmbus.x`).size).toBeLessThan(16e6);
+});
+
+test("an event that no block can hold is refused in the relay's own terms", () => {
+  const handle = open({ maxBytes: 2 ** 20 });
+  handle.subscribe(bytes);
+  const message = /^relay "x": an event of kind "bytes" takes 2000020 bytes.*maxBytes \(1048576\)/;
+  throwsCode(() => handle.emit(bytes, new Uint8Array(2e6)), "TOO_LARGE", message);
+});
