@@ -2,7 +2,7 @@ import { checkValue, integer, type Rule, within } from "../core/index.ts";
 import type { Access } from "../schema/internal.ts";
 import { commitPinned } from "./pinned.ts";
 import type { Segment } from "./segment.ts";
-import { type Bytes, emptyViewsOf } from "./views.ts";
+import { type Bytes, emptyViewsOf, INSPECT } from "./views.ts";
 import type { Writer } from "./writer.ts";
 
 /** In place of a loan slot: the block is the topic's pinned one. */
@@ -101,6 +101,11 @@ export class Loan implements Disposable {
 
   [Symbol.dispose](): void {
     if (this.length !== ENDED && !this.writer.author.closed) this.cancel();
+  }
+
+  protected [INSPECT](): string {
+    const isOpen = this.length !== ENDED && !this.writer.author.closed;
+    return `Loan <${this.writer.subject}: ${isOpen ? `${this.length} bytes` : "ended"}>`;
   }
 
   protected assertOpen(): void {

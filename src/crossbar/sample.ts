@@ -1,7 +1,7 @@
 import { c, ShmError, within } from "../core/index.ts";
 import { Block, Mark } from "./layout.ts";
 import type { Source } from "./source.ts";
-import { type Bytes, emptyViewsOf, type Views } from "./views.ts";
+import { type Bytes, emptyViewsOf, INSPECT, type Views } from "./views.ts";
 
 /** Marks of a sample's own, beside those of its block. */
 export const BAD_CHECKSUM = 2048;
@@ -124,6 +124,11 @@ export class Sample<T = Bytes> implements Disposable {
 
   [Symbol.dispose](): void {
     this.release();
+  }
+
+  protected [INSPECT](): string {
+    const isHeld = this.marks !== RELEASED && !this.source.holds.closed;
+    return `Sample <${this.source.subject}: ${isHeld ? `message ${this.number}, ${this.length} bytes` : "released"}>`;
   }
 
   private get views(): Views {

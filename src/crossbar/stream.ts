@@ -15,7 +15,7 @@ import type { Hub } from "./hub.ts";
 import { uriRule } from "./options.ts";
 import type { Reader } from "./reader.ts";
 import type { Sample } from "./sample.ts";
-import type { Bytes } from "./views.ts";
+import { type Bytes, INSPECT } from "./views.ts";
 
 const DONE = { done: true, value: undefined } as const;
 const timeRule: Rule = { expected: "a bigint from nowNs()", accepts: (value) => typeof value === "bigint" };
@@ -177,6 +177,10 @@ export class Stream<T = Bytes> extends BaseReceiver<Sample<T>> {
       this[WAITER].close();
       this.onClose();
     }
+  }
+
+  protected [INSPECT](): string {
+    return `Stream <${this.subject}>`;
   }
 
   protected take(): Sample<T> | undefined {

@@ -3,6 +3,9 @@ import { INDEX_MASK } from "./layout.ts";
 
 export type Bytes = Uint8Array<ArrayBuffer>;
 
+/** The method that console.log calls. Without it, that prints all that a sample or a loan can reach. */
+export const INSPECT: unique symbol = Symbol.for("nodejs.util.inspect.custom");
+
 /** Blocks share an ArrayBuffer up to this size, because making one costs as much as a whole message. */
 const CHUNK_BYTES = 2 ** 24;
 const CACHED_VIEWS = 1024;

@@ -288,3 +288,19 @@ test("values loses nothing when it is asked ahead, left or closed before its ans
   stream.close();
   expect((await Promise.all(late)).map(({ value }) => value)).toEqual(["c", "d", undefined, undefined, "e"]);
 });
+
+test("logging a sample, a loan or a stream shows a line about it, and not the bus behind it", () => {
+  const { pub, sub } = scene(box);
+  const [topic, stream] = [pub.register("t"), sub.subscribe("t")];
+  publish(pub, topic, 1);
+  const [sample, loan] = [stream.tryRecv(), pub.loan(topic, 3)];
+  const shown = () => [sample, loan, stream].map((value) => Bun.inspect(value));
+  expect(shown()).toEqual([
+    'Sample <crossbar bus "x", topic "t": message 1, 8 bytes>',
+    'Loan <crossbar bus "x", topic "t": 3 bytes>',
+    'Stream <crossbar bus "x", stream "t">',
+  ]);
+  sample.release();
+  loan.cancel();
+  expect(shown().slice(0, 2)).toEqual([expect.stringMatching(/: released>$/), expect.stringMatching(/: ended>$/)]);
+});
