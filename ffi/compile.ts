@@ -3,9 +3,6 @@ import { libraryFileName, sourceNames } from "./stamp.ts";
 import { BuildError, cacheFolders, type Folder, storeLibrary } from "./store.ts";
 import { nodeFs, platformName } from "./system.ts";
 
-/** The compiler ran, and refused. */
-export class CompileError extends BuildError {}
-
 const INSTALL_A_COMPILER =
   'install one ("apt install gcc", "dnf install gcc", "apk add gcc musl-dev" or "xcode-select --install"), ' +
   "install shmbus from its tarball, or set SHMBUS_LIB to a library built elsewhere";
@@ -30,7 +27,7 @@ function compile(root: string, stamp: string, output: string): void {
   const sources = sourceNames(root).flatMap((name) => (name.endsWith(".c") ? `${root}/c/${name}` : []));
   const result = Bun.spawnSync([...compiler, ...flags, "-o", output, ...sources], { env: process.env });
   if (result.success) return;
-  throw new CompileError(
+  throw new BuildError(
     `${compiler[0]} could not build its C library; it needs a C compiler with the system's headers: ` +
       `${INSTALL_A_COMPILER}\n${result.stderr.toString().slice(0, LONGEST_OUTPUT)}`,
   );

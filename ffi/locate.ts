@@ -1,4 +1,4 @@
-import { buildLibrary, CompileError } from "./compile.ts";
+import { buildLibrary } from "./compile.ts";
 import { stampOfBundle, unpackLibrary, writeEmbedded } from "./embedded.ts";
 import { packed } from "./packed.ts";
 import { libraryFileName, objectionTo, stampOfSources } from "./stamp.ts";
@@ -43,16 +43,8 @@ function tarballLibrary(root: string, stamp: string): string {
 function sourceLibrary(root: string): string {
   const stamp = stampOfSources(root);
   const made = `${root}/build/libshmbus.so`;
-  let path: string;
-  try {
-    const built = (): string => `${root}/build/${libraryFileName(platformName(), stamp)}`;
-    path = fits(made, stamp) ? made : fits(built(), stamp) ? built() : buildLibrary(root, stamp);
-  } catch (error) {
-    // In a working copy, C that is half edited does not stop the TypeScript from running.
-    if (!(error instanceof CompileError && isFile(made) && nodeFs().existsSync(`${root}/.git`))) throw error;
-    console.warn(`shmbus: ${root}/c does not compile, so the stale ${made} is used; run "make" to see why`);
-    return made;
-  }
+  const built = (): string => `${root}/build/${libraryFileName(platformName(), stamp)}`;
+  const path = fits(made, stamp) ? made : fits(built(), stamp) ? built() : buildLibrary(root, stamp);
   if (path.startsWith(`${root}/build/`)) writeEmbedded(root, path, stamp);
   return path;
 }

@@ -13,7 +13,7 @@ import {
 } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { stampOfSources } from "../../ffi/stamp.ts";
-import { attempt, copySources, EMULATED, NO_COMPILER, run, scratch } from "../packaging/project.ts";
+import { copySources, EMULATED, NO_COMPILER, run, scratch } from "../packaging/project.ts";
 import { BUN, sandbox, until } from "../support/sandbox.ts";
 
 const box = sandbox();
@@ -75,15 +75,11 @@ describe.skipIf(EMULATED)("finding the library (not under an emulator)", () => {
     expect(basename(second)).toContain(stampOfSources(root));
   });
 
-  test("C that does not compile is an error, and in a working copy a warning", async () => {
+  test("C that does not compile is an error, and the stale library is not used", async () => {
     const root = withLibrary(install());
     writeFileSync(join(root, "c/a.c"), "#error half done\n");
     const env = { CC: "cc -fsyntax-only" };
     expect(await probe(root, env)).toMatch(/^UNSUPPORTED .*could not build.*half done/s);
-    mkdirSync(join(root, ".git"));
-    const { stdout, stderr } = await attempt([...BUN, "-e", PROBE], root, env);
-    expect(stdout.trim()).toBe(join(root, "build/libshmbus.so"));
-    expect(stderr).toMatch(/does not compile, so the stale/);
   });
 
   test("a damaged library is built again", async () => {

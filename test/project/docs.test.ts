@@ -2,7 +2,7 @@ import { expect, test } from "bun:test";
 import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { ROOT, sandbox } from "../support/sandbox.ts";
-import { tsc } from "./tsc.ts";
+import { tsc } from "../support/tsc.ts";
 
 const box = sandbox();
 const pages = ["README.md", ...new Bun.Glob("docs/**/*.md").scanSync(ROOT)].map((path) => ({

@@ -1,0 +1,22 @@
+import { expect, test } from "bun:test";
+import * as bridge from "../../src/bridge/index.ts";
+import * as shmbus from "../../src/index.ts";
+import { sandbox } from "../support/sandbox.ts";
+import { apiLines } from "./api.ts";
+
+sandbox();
+const released = (await Bun.file(`${import.meta.dir}/api.txt`).text()).trim().split("\n");
+
+test("no released name or type has gone or changed", async () => {
+  const current = new Set(await apiLines());
+  expect(released.filter((line) => !current.has(line))).toEqual([]);
+});
+
+test("the snapshot has every value that is exported at run time, and each of its values exists", () => {
+  const namesOf = (module, prefix) =>
+    Object.entries(module).flatMap(([name, value]) =>
+      value?.[Symbol.toStringTag] === "Module" ? namesOf(value, `${name}.`) : [prefix + name],
+    );
+  const values = released.flatMap((line) => /^(?:class|function|const) ([\w./]+)/.exec(line)?.[1] ?? []);
+  expect([...namesOf(shmbus, ""), ...namesOf(bridge, "bridge/")].sort()).toEqual([...new Set(values)].sort());
+});

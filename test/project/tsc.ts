@@ -1,1 +1,0 @@
-export { tsc } from "../support/tsc.ts";
