@@ -61,6 +61,7 @@ function storeDescription(hub: Hub, index: number, description: Description): vo
     c.store32(record + TopicField.annexBytes, annexBytes);
   }
   const offset = c.load64(record + TopicField.annexOffset);
+  if (!hub.tables.isAppended(offset)) throw hub.tables.corrupt(`a topic's description is at ${offset}`);
   const annex = hub.region.explain(() => new Mapping(hub.region.image.probe, offset, bytes.length, true));
   c.copy(annex.address, bytes, bytes.length);
   annex.retire();

@@ -26,9 +26,8 @@ export class Segment {
     const offset = isFirst ? body - image.mapping.address + geometry.blocks : c.load64(record + SegmentRecord.offset);
     const blockSize = isFirst ? settings.blockSize : c.load32(record + SegmentRecord.blockSize);
     const count = isFirst ? settings.blockCount : c.load32(record + SegmentRecord.count);
-    const isPlaced = offset >= image.mapping.byteLength && offset % 64 === 0;
     const isSized = blockSize > settings.blockSize && blockSize <= MAX_BLOCK_BYTES && count > 0 && count <= INDEX_MASK;
-    if (!isFirst && !(isPlaced && isSized)) {
+    if (!isFirst && !(tables.isAppended(offset) && isSized)) {
       throw tables.corrupt(`a segment has ${count} blocks of ${blockSize} bytes at ${offset}`);
     }
     this.number = number;

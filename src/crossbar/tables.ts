@@ -70,6 +70,11 @@ export class Tables {
     throw this.corrupt(`a topic's ${what} is ${count}`);
   }
 
+  /** Whether a stored file offset can be a segment's or an annex's. Writing at any other would spread the damage. */
+  isAppended(offset: number): boolean {
+    return offset >= this.image.mapping.byteLength && offset % 64 === 0;
+  }
+
   topicAt(index: number): Address {
     return this.body + this.geometry.topics + index * this.geometry.topicBytes;
   }

@@ -1,4 +1,5 @@
 import { expect, test } from "bun:test";
+import { readFileSync } from "node:fs";
 import { c } from "../../src/core/index.ts";
 import { openHub } from "../../src/crossbar/hub.ts";
 import { Block, Body, TopicField } from "../../src/crossbar/layout.ts";
@@ -337,4 +338,16 @@ test("a damaged head or description is CORRUPT", () => {
   throwsCode(() => pub.publish(topic, filled(1)), "CORRUPT");
   c.store32(record.address + TopicField.descriptionBytes, -1);
   throwsCode(() => box.own(crossbar.Subscriber.connect("x", { dir: box.dir })).subscribe("t"), "CORRUPT");
+});
+
+test.each([0, 2, 4096])("an annex that is said to be at %d is CORRUPT, and nothing is written there", (offset) => {
+  const { pub } = scene(box);
+  const wide = struct(Object.fromEntries(Array.from({ length: 30 }, (_, index) => [`field${index}`, u32])));
+  const place = inside().hub.tables.topicAt(0);
+  c.store32(place + TopicField.annexBytes, 4096);
+  c.store64(place + TopicField.annexOffset, offset);
+  const start = () => readFileSync(`${box.dir}/shmbus.x`).subarray(0, 8192);
+  const before = start();
+  throwsCode(() => pub.registerTyped("t", wide), "CORRUPT", /description is at/);
+  expect(start()).toEqual(before);
 });
