@@ -4,6 +4,7 @@ import { kinds } from "../../src/core/region/kind.ts";
 import { Header, MAGIC, offsetsOf } from "../../src/core/region/layout.ts";
 import { INLINE_DESCRIPTION_BYTES, TopicField } from "../../src/crossbar/layout.ts";
 import { idOf } from "../../src/schema/id.ts";
+import { parseLayout } from "../../src/schema/parse-layout.ts";
 import { Native } from "../../src/tism/layout.ts";
 import { mutateJson, tellingValue } from "./mutate.ts";
 
@@ -120,7 +121,7 @@ function mutateTyped(random, value) {
   for (const key of random.oneIn(4) ? [] : ["type", "record"]) {
     ifPossible(() => {
       const type = mutant.value[key];
-      Object.assign(type, { id: idOf(type.layout), size: type.layout.size, align: type.layout.align });
+      Object.assign(type, { id: idOf(parseLayout(type.layout)), size: type.layout.size, align: type.layout.align });
     });
   }
   return mutant;
