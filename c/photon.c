@@ -20,7 +20,8 @@ typedef struct {
   uint64_t cell;  /* the cell it owns plus one, or 0 */
   uint64_t *first_word, *last_word, word_step;
   uint64_t quick_words; /* `words` if the ring is stamped and a value is at most SHORT words, or 0 */
-  uint64_t sink[3];     /* where a cursor that is not to be shared points */
+  uint64_t quick_limit; /* zeroed by whoever changes the position or the limit */
+  uint64_t sink[2];     /* where a cursor that is not to be shared points */
   uint64_t scratch[];
 } port;
 
@@ -35,25 +36,32 @@ INLINE uint64_t lap_of(port *p, uint64_t position) { return position / p->capaci
 
 INLINE uint64_t *word_after(port *p) { return p->word == p->last_word ? p->first_word : p->word + p->word_step; }
 
-/* For speed, put_stamped and get are compiled once for each short size, and do their loads before their
- * stores: where speculative store bypass is off, as in many VMs, a load waits for each earlier store's address. */
-enum { SHORT = 7 };
+/* For speed, both steps are compiled once for each short size. Those quick steps leave the ring's end, the limit
+ * and a changed guard to the step for any size, which then says how far they may go. `words` is a constant up to
+ * SHORT, or 0 for any size. Loads come before stores, because a load may wait for each earlier store's address. */
+enum { SHORT = 7, SHORT_STEP = 8 };
 #define EACH_SHORT_SIZE(define) define(1) define(2) define(3) define(4) define(5) define(6) define(7)
-#define CALL_FOR_SIZE(step, ...) \
-  (p->quick_words & 4   ? (p->quick_words & 2 ? (p->quick_words & 1 ? step##7(__VA_ARGS__) : step##6(__VA_ARGS__))  \
-                                              : (p->quick_words & 1 ? step##5(__VA_ARGS__) : step##4(__VA_ARGS__))) \
-   : p->quick_words & 2 ? (p->quick_words & 1 ? step##3(__VA_ARGS__) : step##2(__VA_ARGS__))                        \
-                        : (p->quick_words & 1 ? step##1(__VA_ARGS__) : step##any(__VA_ARGS__)))
+
+INLINE bool may_step(port *p, uint64_t position, size_t words) { return position < (words ? p->quick_limit : p->limit); }
+
+INLINE void advance(port *p, uint64_t position, uint64_t *word, size_t words) {
+  p->position = position + 1;
+  p->word = words ? word + SHORT_STEP : word_after(p);
+  if (words || !p->quick_words) return;
+  uint64_t at_last_word = p->position + (p->last_word - p->word) / SHORT_STEP;
+  p->quick_limit = at_last_word < p->limit ? at_last_word : p->limit;
+}
+
+static int32_t put_any(port *p, const uint64_t *from), get_any(port *p, uint64_t *to);
 
 /* How many cells ahead a publisher asks for its cache lines, so that a stream does not wait for each. */
 enum { PREFETCH_CELLS = 8 };
 
-/* `words` is a constant up to SHORT, or 0 for any size. */
 INLINE int32_t put_stamped(port *p, const uint64_t *from, size_t words) {
-  uint64_t position = p->position, *cell = p->word, *next = word_after(p), *head = p->head, held[SHORT];
+  uint64_t position = p->position, *cell = p->word, *head = p->head, held[SHORT];
   uint32_t *signal = p->signal;
-  if (UNLIKELY(position >= p->limit || LOAD(p->guard) != p->guard_seen)) return STOPPED;
-  if (words > 0 && position + PREFETCH_CELLS < p->limit) PREFETCH_TO_WRITE((uintptr_t)cell + 64 * PREFETCH_CELLS);
+  if (UNLIKELY(!may_step(p, position, words) || LOAD(p->guard) != p->guard_seen)) return words ? put_any(p, from) : STOPPED;
+  if (words && !UNLIKELY(position + PREFETCH_CELLS >= p->limit)) PREFETCH_TO_WRITE((uintptr_t)cell + 64 * PREFETCH_CELLS);
   UNROLLED for (size_t i = 0; i < words; i++) held[i] = LOAD_PAYLOAD(from + i);
   STORE(cell, 2 * position + 1);
   FENCE_RELEASE(); /* a reader that copies any new byte sees the odd stamp after its acquire fence */
@@ -61,7 +69,7 @@ INLINE int32_t put_stamped(port *p, const uint64_t *from, size_t words) {
   if (words == 0) copy_words(cell + 1, from, p->words);
   STORE(cell, 2 * position + 2); /* pairs with the reader's first load of the stamp */
   STORE(head, position + 1);
-  p->position = position + 1, p->word = next;
+  advance(p, position, cell, words);
   return has_sleepers(signal);
 }
 
@@ -116,19 +124,20 @@ static NOT_INLINE int32_t put_any(port *p, const uint64_t *from) {
 #define DEFINE_PUT(words) \
   static NOT_INLINE int32_t put_##words(port *p, const uint64_t *from) { return put_stamped(p, from, words); }
 EACH_SHORT_SIZE(DEFINE_PUT)
-INLINE int32_t put(port *p, const uint64_t *from) { return CALL_FOR_SIZE(put_, p, from); }
+#define NAME_PUT(words) put_##words,
+static int32_t (*const put_steps[])(port *, const uint64_t *) = {put_any, EACH_SHORT_SIZE(NAME_PUT)};
+INLINE int32_t put(port *p, const uint64_t *from) { return put_steps[p->quick_words](p, from); }
 
 /* The guard is read after the stamp or entry, so a successor's message is never taken before its
  * predecessor's end of stream is seen. */
-INLINE int32_t get_sized(port *p, uint64_t *to, size_t words, bool reports) {
-  uint64_t position = p->position, *word = p->word, *next = word_after(p), *cursor = p->cursor, held[SHORT];
-  uint32_t *signal = p->signal;
-  if (UNLIKELY(position >= p->limit)) return STOPPED;
+INLINE int32_t get_sized(port *p, uint64_t *to, size_t words) {
+  uint64_t position = p->position, *word = p->word, held[SHORT];
+  if (UNLIKELY(!may_step(p, position, words))) return words ? get_any(p, to) : STOPPED;
   uint64_t seen = LOAD(word), found = seen, wanted = 2 * position + 2, *cell = word;
   if (UNLIKELY(LOAD(p->guard) != p->guard_seen)) return STOPPED;
   bool has_entries = words == 0 && p->entries;
   if (has_entries) found = seen >> p->shift, wanted = lap_of(p, position);
-  if (found != wanted) return found < wanted ? EMPTY : LAPPED;
+  if (UNLIKELY(found != wanted)) return found < wanted ? EMPTY : LAPPED;
   if (has_entries && cell_in(p, seen) >= p->cell_count) return DAMAGED;
   if (has_entries) cell = cell_at(p, cell_in(p, seen));
   UNROLLED for (size_t i = 0; i < words; i++) held[i] = (STEP(STEP_READ), LOAD_PAYLOAD(cell + 1 + i));
@@ -136,35 +145,35 @@ INLINE int32_t get_sized(port *p, uint64_t *to, size_t words, bool reports) {
   FENCE_ACQUIRE(); /* pairs with the writer's release fence */
   if (UNLIKELY(LOAD_RELAXED(word) != seen)) return LAPPED;
   UNROLLED for (size_t i = 0; i < words; i++) to[i] = held[i];
-  p->position = position + 1, p->word = next;
-  if (!reports) return DONE;
-  STORE(cursor, position + 1); /* after the copy; pairs with the publisher's load in its gate */
-  return signal ? has_sleepers(signal) : DONE;
+  advance(p, position, word, words);
+  STORE(p->cursor, position + 1); /* after the copy; pairs with the publisher's load in its gate */
+  return p->signal ? has_sleepers(p->signal) : DONE;
 }
 
-static NOT_INLINE int32_t get_any(port *p, uint64_t *to, bool reports) { return get_sized(p, to, 0, reports); }
+static NOT_INLINE int32_t get_any(port *p, uint64_t *to) { return get_sized(p, to, 0); }
 
-#define DEFINE_GET(words) \
-  static NOT_INLINE int32_t get_##words(port *p, uint64_t *to, bool reports) { return get_sized(p, to, words, reports); }
+#define DEFINE_GET(words) static NOT_INLINE int32_t get_##words(port *p, uint64_t *to) { return get_sized(p, to, words); }
 EACH_SHORT_SIZE(DEFINE_GET)
-INLINE int32_t get(port *p, uint64_t *to, bool reports) { return CALL_FOR_SIZE(get_, p, to, reports); }
+#define NAME_GET(words) get_##words,
+static int32_t (*const get_steps[])(port *, uint64_t *) = {get_any, EACH_SHORT_SIZE(NAME_GET)};
+INLINE int32_t get(port *p, uint64_t *to) { return get_steps[p->quick_words](p, to); }
 
 /* The same steps on the scratch that follows the port. One double is the cheapest argument to pass. */
 INLINE port *port_at(double address) { return (port *)(uintptr_t)TO_WORD(address); }
 EXPORT int32_t shmbus_photon_put_scratch(double at) { return put(port_at(at), port_at(at)->scratch); }
-EXPORT int32_t shmbus_photon_get_scratch(double at) { return get(port_at(at), port_at(at)->scratch, true); }
+EXPORT int32_t shmbus_photon_get_scratch(double at) { return get(port_at(at), port_at(at)->scratch); }
 
 EXPORT int32_t shmbus_photon_put(port *p, const uint64_t *from) { return put(p, from); }
-EXPORT int32_t shmbus_photon_get(port *p, uint64_t *to) { return get(p, to, true); }
+EXPORT int32_t shmbus_photon_get(port *p, uint64_t *to) { return get(p, to); }
 
 /* Stays in C for up to `polls` looks, which answers a little sooner than a loop around the call does. */
 EXPORT int32_t shmbus_photon_await_scratch(double at, int32_t polls) {
   int32_t result;
   port *p = port_at(at);
   uint64_t *word = p->word, seen = LOAD_RELAXED(word);
-  if ((result = get(p, p->scratch, true)) != EMPTY) return result;
+  if ((result = get(p, p->scratch)) != EMPTY) return result;
   while (LOAD_RELAXED(word) == seen && --polls > 0) continue;
-  return get(p, p->scratch, true);
+  return get(p, p->scratch);
 }
 
 /* Both return how many messages moved, and leave the waking and the cursor to the caller. */
@@ -176,7 +185,11 @@ EXPORT int32_t shmbus_photon_put_many(port *p, const uint64_t *from, int32_t cou
 
 EXPORT int32_t shmbus_photon_get_many(port *p, uint64_t *to, int32_t count) {
   int32_t done = 0;
-  while (done < count && get(p, to + done * p->words, false) == DONE) done++;
+  uint64_t *cursor = p->cursor;
+  uint32_t *signal = p->signal;
+  p->cursor = p->sink, p->signal = NULL;
+  while (done < count && get(p, to + done * p->words) == DONE) done++;
+  p->cursor = cursor, p->signal = signal;
   return done;
 }
 

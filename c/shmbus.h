@@ -74,14 +74,14 @@ INLINE void copy_words(uint64_t *to, const uint64_t *from, size_t words) {
 
 /* A signal's state word; src/core/wait/signal.ts has the protocol. */
 enum { SIGNAL_BLOCKED = 1, SIGNAL_BELLS = 2, SIGNAL_RELAXED = 4, SIGNAL_FLAGS = 7 };
-extern INTERNAL int shmbus_takes_barriers;
+/* The flags that need no fence: RELAXED alone once this process takes barriers, and until then none. */
+extern INTERNAL uint32_t shmbus_unfenced_flags;
 
 /* Called after a commit. The fence pairs with the sleeper's CAS on the state word; under RELAXED the
  * sleeper's process-wide barrier stands in for it. */
 INLINE int32_t has_sleepers(uint32_t *state) {
   __atomic_signal_fence(__ATOMIC_SEQ_CST);
-  bool is_relaxed = (LOAD_RELAXED(state) & SIGNAL_FLAGS) == SIGNAL_RELAXED;
-  if (!UNLIKELY(!is_relaxed || !__atomic_load_n(&shmbus_takes_barriers, __ATOMIC_RELAXED))) return 0;
+  if (!UNLIKELY((LOAD_RELAXED(state) & SIGNAL_FLAGS) != __atomic_load_n(&shmbus_unfenced_flags, __ATOMIC_RELAXED))) return 0;
   FENCE();
   return (LOAD(state) & (SIGNAL_BLOCKED | SIGNAL_BELLS)) != 0;
 }

@@ -78,12 +78,12 @@ EXPORT void shmbus_futex_wake(uint32_t *word) {
 EXPORT int32_t shmbus_has_sleepers(uint32_t *state) { return has_sleepers(state); }
 
 /* Set once the kernel runs other processes' barriers on this process's threads too. */
-int shmbus_takes_barriers;
+uint32_t shmbus_unfenced_flags = UINT32_MAX;
 
 #if defined(__linux__) && defined(SYS_membarrier)
 static void *register_for_barriers(void *unused) {
   if (syscall(SYS_membarrier, BARRIER_REGISTER_GLOBAL_EXPEDITED, 0, 0) == 0)
-    __atomic_store_n(&shmbus_takes_barriers, 1, __ATOMIC_SEQ_CST);
+    __atomic_store_n(&shmbus_unfenced_flags, SIGNAL_RELAXED, __ATOMIC_SEQ_CST);
   return unused;
 }
 
@@ -96,7 +96,7 @@ static void start_registering(void) {
 EXPORT bool shmbus_accept_barriers(void) {
   static pthread_once_t once = PTHREAD_ONCE_INIT;
   pthread_once(&once, start_registering);
-  return __atomic_load_n(&shmbus_takes_barriers, __ATOMIC_SEQ_CST);
+  return __atomic_load_n(&shmbus_unfenced_flags, __ATOMIC_SEQ_CST) == SIGNAL_RELAXED;
 }
 
 /* Runs a full fence on every thread of every process that accepts barriers. */

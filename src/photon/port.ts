@@ -33,7 +33,8 @@ const Field = {
   lastWord: 18,
   wordStep: 19,
   quickWords: 20,
-  sink: 21,
+  quickLimit: 21,
+  sink: 22,
 } as const;
 const PORT_BYTES = 192;
 const SHORT_WORDS = 7;
@@ -102,12 +103,14 @@ export class Port {
   seek(position: number): void {
     this.#set(Field.position, position);
     this.#set(Field.word, this.#firstWord + (position % this.#capacity) * this.#wordBytes);
+    this.#set(Field.quickLimit, 0);
   }
 
   /** Lets steps run below `limit`, for as long as the guard stays `guardSeen`. */
   allow(limit: number, guardSeen: number): void {
     this.#set(Field.limit, limit);
     this.#set(Field.guardSeen, guardSeen);
+    this.#set(Field.quickLimit, 0);
   }
 
   /** On a multi-producer ring: steps copy only the first `words` of a value, which must be within its size. */
@@ -117,6 +120,7 @@ export class Port {
 
   stop(): void {
     this.#set(Field.limit, 0);
+    this.#set(Field.quickLimit, 0);
   }
 
   #set(field: number, value: number): void {

@@ -26,10 +26,10 @@ const nothing = (): void => {};
 
 /** Copies values into a channel. A value that is refused is not published, nor any part of it. */
 export class Publisher<T> implements Handle {
-  // The hot path's members are plain ones, which cost less to reach than #private ones.
-  private readonly port: Address;
-  private readonly view: DataView;
-  private readonly write: Access<T>["write"];
+  // Declared, so that each is written only once: the JIT then takes it for a constant. See docs/architecture.md.
+  declare private readonly port: Address;
+  declare private readonly view: DataView;
+  declare private readonly write: Access<T>["write"];
   private encoding = false;
   readonly #ring: Ring;
   readonly #access: Access<T>;

@@ -25,12 +25,12 @@ const batchRule = integer(0, Number.MAX_SAFE_INTEGER);
 
 /** Receives copies of a channel's values; they are safe to keep. */
 export class Subscriber<T> extends BaseReceiver<T> {
-  // The hot path's members are plain ones, which cost less to reach than #private ones.
-  private readonly port: Address;
-  private readonly view: DataView;
-  private readonly read: Access<T>["read"];
-  private readonly readInto: Access<T>["readInto"];
-  private readonly autoCommits: boolean;
+  // Declared, so that each is written only once: the JIT then takes it for a constant. See docs/architecture.md.
+  declare private readonly port: Address;
+  declare private readonly view: DataView;
+  declare private readonly read: Access<T>["read"];
+  declare private readonly readInto: Access<T>["readInto"];
+  declare private readonly autoCommits: boolean;
   /** Empty polls that may still skip every check. */
   private quietPolls = 0;
   readonly #ring: Ring;

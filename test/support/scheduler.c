@@ -155,7 +155,7 @@ EXPORT void shmbus_schedule_plan(int32_t seed, int32_t count, int32_t mortals) {
   memset(&run, 0, sizeof run);
   run.random = (uint64_t)seed, run.count = count, run.now_ms = 1000;
   /* One thread runs at a time, so RELAXED is safe without the kernel's help, and need not wait for it. */
-  shmbus_takes_barriers = 1;
+  shmbus_unfenced_flags = SIGNAL_RELAXED;
   plan(seed, mortals);
 }
 
