@@ -12,6 +12,7 @@ export class Reservations {
   readonly #cursors: Cursors;
   readonly #room: Signal;
   readonly #owner: number;
+  readonly #head: Address;
   readonly #loans: Address;
   readonly #slots: number;
   /** Messages and open loans together may reach this, for as long as no stream joins. */
@@ -24,13 +25,14 @@ export class Reservations {
     this.#cursors = hub.lane(topic.index).cursors;
     this.#room = hub.lane(topic.index).room;
     this.#owner = owner;
+    this.#head = topic.address + TopicField.head;
     this.#loans = topic.address + TopicField.loans;
     this.#slots = hub.tables.geometry.loanSlots;
   }
 
   /** A slot that is free while there is room, or NO_SLOT. Writes nothing, so that a waiter does not wake itself. */
   find(): number {
-    if (!this.#allows(this.#topic.claimed + 1)) return NO_SLOT;
+    if (!this.#isFarFromFull() && !this.#allows(this.#topic.claimed + 1)) return NO_SLOT;
     for (let slot = 0; slot < this.#slots; slot++) if (c.load32(this.#loans + 4 * slot) === 0) return slot;
     return NO_SLOT;
   }
@@ -38,7 +40,7 @@ export class Reservations {
   /** The CAS pairs with a joiner's count: it sees this loan, or this sees its cursor. */
   reserve(slot: number): boolean {
     if (!c.cas32(this.#loans + 4 * slot, 0, this.#owner)) return false;
-    if (this.#allows(this.#topic.claimed)) return true;
+    if (this.#isFarFromFull() || this.#allows(this.#topic.claimed)) return true;
     this.free(slot);
     return false;
   }
@@ -61,6 +63,15 @@ export class Reservations {
     return claimed - head >= this.#slots
       ? `${this.#slots} loans are open, which is all that maxLoans and ringDepth allow; publish or cancel one`
       : `a subscriber's unread messages and the open loans fill its ringDepth of ${depth}`;
+  }
+
+  /**
+   * Whether there is room even with every slot taken and the head word one short. For speed: the exact count
+   * reads the ring, whose cache line a polling subscriber keeps taking away.
+   */
+  #isFarFromFull(): boolean {
+    const most = c.load64(this.#head) + 1 + this.#slots;
+    return most > 0 && most <= this.#limit && c.load64(this.#cursors.joins) === this.#joinsSeen;
   }
 
   #allows(claimed: number): boolean {
