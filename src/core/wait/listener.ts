@@ -20,12 +20,13 @@ export class Listener {
   readonly #bell: Bell;
   readonly #stream: ReadableStream<Uint8Array>;
   #reader: ReadableStreamDefaultReader<Uint8Array> | undefined;
+  #isReading = false;
 
   private constructor(bells: Bells, bell: Bell) {
     this.#bells = bells;
     this.#bell = bell;
     this.#stream = Bun.file(bell.fd).stream();
-    this.#listen();
+    this.#read();
     bells.onClose.add(this.#close);
   }
 
@@ -49,7 +50,7 @@ export class Listener {
   }
 
   arm(sleeper: Sleeper, signal: Signal): void {
-    if (this.#reader === undefined) this.#listen();
+    if (!this.#isReading) this.#read();
     this.#sleepers.add(sleeper);
     this.#bell.arm(signal);
   }
@@ -58,10 +59,11 @@ export class Listener {
     this.#sleepers.delete(sleeper);
   }
 
-  #listen(): void {
-    const reader = this.#stream.getReader() as ReadableStreamDefaultReader<Uint8Array>;
-    this.#reader = reader;
-    reading.add(this);
+  /** Only a sleeper asks for the next read, so that a wait that has just settled is not kept behind its system calls. */
+  #read(): void {
+    if (this.#reader === undefined) reading.add(this);
+    this.#reader ??= this.#stream.getReader() as ReadableStreamDefaultReader<Uint8Array>;
+    const reader = this.#reader;
     const failed = (): void => {
       if (this.#reader !== reader) return;
       this.#close();
@@ -70,18 +72,12 @@ export class Listener {
       setTimeout(() => this.#wakeAll(), NAP_MS);
     };
     const heard = ({ done }: { done: boolean }): void => {
-      if (done) {
-        failed();
-        return;
-      }
+      if (done) return failed();
+      if (this.#reader === reader) this.#isReading = false;
       this.#wakeAll();
-      // Queued behind the waits just resolved, whose owners should not wait for this read's system calls.
-      queueMicrotask(read);
     };
-    const read = (): void => {
-      if (this.#reader === reader) reader.read().then(heard, failed);
-    };
-    read();
+    this.#isReading = true;
+    reader.read().then(heard, failed);
   }
 
   #wakeAll(): void {
@@ -95,6 +91,7 @@ export class Listener {
   #rest(): void {
     const reader = this.#reader;
     this.#reader = undefined;
+    this.#isReading = false;
     reading.delete(this);
     this.#bell.forgetSignals();
     reader?.releaseLock();
