@@ -6,7 +6,8 @@ import { type Channel, McapRecordBuilder, Opcode, type Schema, type SummaryOffse
 import { Failure } from "../command.ts";
 import { ChunkAt, HEAD, MAX_COMPRESSED_CONTENT, MessageAt, setLength, viewOf } from "./layout.ts";
 
-const CHUNK_BYTES = 1024 * 1024;
+/** Small enough to stay in the second-level cache while it is filled, checksummed and written. */
+const CHUNK_BYTES = 256 * 1024;
 const MAX_ID = 0xffff;
 const FOOTER_CRC_BYTES = 4;
 const MAGIC_BYTES = 8;
