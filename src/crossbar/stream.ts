@@ -5,8 +5,10 @@ import {
   callback,
   checkOptions,
   checkValue,
+  FINISHED,
   type Handle,
-  hasCode,
+  isOver,
+  iteratorOf,
   type Rule,
   ShmError,
   WAITER,
@@ -17,7 +19,6 @@ import type { Reader } from "./reader.ts";
 import type { Sample } from "./sample.ts";
 import { type Bytes, INSPECT } from "./views.ts";
 
-const DONE = { done: true, value: undefined } as const;
 const timeRule: Rule = { expected: "a bigint from nowNs()", accepts: (value) => typeof value === "bigint" };
 
 /**
@@ -204,32 +205,18 @@ export class Stream<T = Bytes> extends BaseReceiver<Sample<T>> {
 
   /** Each is copied as it is taken, so that no later call can release its sample first. */
   private copies(options: AsyncWait | undefined): AsyncIterableIterator<T> {
-    let left = false;
     const attempt = (): IteratorResult<T> | undefined => {
       let sample: Sample<T> | undefined;
       try {
-        if (left) return DONE;
         sample = this.take();
         return sample && { done: false, value: sample.value };
       } catch (error) {
-        if (sample === undefined && (hasCode(error, "ENDED") || hasCode(error, "CLOSED"))) return DONE;
+        if (sample === undefined && isOver(error)) return FINISHED;
         throw error;
       } finally {
         sample?.release();
       }
     };
-    const iterator: AsyncIterableIterator<T> = {
-      next: () => {
-        if (!left) this.autoCommit();
-        return this[WAITER].until(attempt, options);
-      },
-      return: () => {
-        left = true;
-        this[WAITER].poke();
-        return Promise.resolve(DONE);
-      },
-      [Symbol.asyncIterator]: () => iterator,
-    };
-    return iterator;
+    return iteratorOf(this[WAITER], { attempt, onNext: () => this.autoCommit() }, options);
   }
 }

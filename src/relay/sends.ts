@@ -2,15 +2,15 @@ import {
   type AsyncWait,
   after,
   fairly,
+  Patience,
   quote,
   type Signal,
   type Source,
+  spin,
   timedOut,
   Watch,
   type Watched,
 } from "../core/index.ts";
-import { spin } from "../core/wait/block.ts";
-import { Patience } from "../core/wait/patience.ts";
 import type { Completions } from "./completions.ts";
 import type { Courier, Route } from "./courier.ts";
 import type { Exchange, Target } from "./exchange.ts";

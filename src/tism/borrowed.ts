@@ -1,7 +1,9 @@
 import {
   type AsyncWait,
   c,
+  FINISHED,
   hasCode,
+  iteratorOf,
   quote,
   ShmError,
   type SyncWait,
@@ -23,7 +25,6 @@ import type { Site } from "./site.ts";
 
 /** Every restart of a native owner makes a new segment, so its readers look for one this often. */
 const NATIVE_CHECK_MS = 1;
-const DONE: IteratorReturnResult<undefined> = Object.freeze({ done: true, value: undefined });
 
 /** Without a type, values are the segment's bytes. Closes the segment if they are too many. */
 function formatFor<T>({ subject }: Site, type: Fixed<T> | undefined, segment: Segment): Format<T> {
@@ -138,22 +139,12 @@ export class Borrowed<T> extends Cell<T> implements Waitable, AsyncIterable<T> {
 
   /** Each change that this handle gets to see, until it is closed. Values in between are skipped. */
   [Symbol.asyncIterator](): AsyncIterableIterator<T> {
-    let left = false;
     const attempt = (): IteratorResult<T> | undefined => {
-      if (left || this.isClosed) return DONE;
+      if (this.isClosed) return FINISHED;
       const value = this.#take();
       return value === undefined ? undefined : { done: false, value };
     };
-    const iterator: AsyncIterableIterator<T> = {
-      next: () => this[WAITER].until(attempt, undefined),
-      return: () => {
-        left = true;
-        this[WAITER].poke();
-        return Promise.resolve(DONE);
-      },
-      [Symbol.asyncIterator]: () => iterator,
-    };
-    return iterator;
+    return iteratorOf(this[WAITER], { attempt });
   }
 
   /** Pending waits reject with CLOSED, and loops finish. */

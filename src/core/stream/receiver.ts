@@ -1,6 +1,7 @@
 import { type ErrorCode, hasCode } from "../errors.ts";
 import { type Handle, handleOf } from "../handle.ts";
 import { callback, checkValue } from "../options.ts";
+import { FINISHED, iteratorOf } from "../wait/iterator.ts";
 import type { AsyncWait, SyncWait } from "../wait/options.ts";
 import { WAITER, type Waitable, type WaitedSource, Waiter } from "../wait/waiter.ts";
 
@@ -34,11 +35,11 @@ export interface Receiver<M> extends Handle, Waitable, AsyncIterable<M> {
   readonly publisherAlive: boolean;
 }
 
-const DONE: IteratorReturnResult<undefined> = Object.freeze({ done: true, value: undefined });
 /** Errors that every further receive would repeat. */
 const LASTING: readonly ErrorCode[] = ["REMOVED", "CORRUPT", "PUBLISHER_DEAD", "TERMINATED", "LIMIT"];
 
-function isOver(error: unknown): boolean {
+/** Whether a loop should finish instead of throwing it. */
+export function isOver(error: unknown): boolean {
   return hasCode(error, "ENDED") || hasCode(error, "CLOSED");
 }
 
@@ -98,41 +99,28 @@ export abstract class Inbox<M> implements Handle, Waitable, AsyncIterable<M> {
     return this[WAITER].untilSync(this.#take, options);
   }
 
-  /** Written by hand, because an async generator adds several promises to each message. */
   protected iterate(options: AsyncWait | undefined): AsyncIterableIterator<M> {
     let current: M | undefined;
-    let left = false;
     const moveOn = (): void => {
       if (current !== undefined) this.moveOn(current);
       current = undefined;
     };
     const attempt = (): IteratorResult<M> | undefined => {
-      if (left) return DONE;
       try {
         const value = this.take();
         if (value === undefined) return undefined;
         current = value;
         return { done: false, value };
       } catch (error) {
-        if (isOver(error)) return DONE;
+        if (isOver(error)) return FINISHED;
         throw error;
       }
     };
-    const iterator: AsyncIterableIterator<M> = {
-      next: () => {
-        moveOn();
-        if (!left) this.autoCommit();
-        return this[WAITER].until(attempt, options);
-      },
-      return: () => {
-        left = true;
-        moveOn();
-        this[WAITER].poke();
-        return Promise.resolve(DONE);
-      },
-      [Symbol.asyncIterator]: () => iterator,
+    const onNext = (): void => {
+      moveOn();
+      this.autoCommit();
     };
-    return iterator;
+    return iteratorOf(this[WAITER], { attempt, onNext, onLeave: moveOn }, options);
   }
 
   protected handle(handler: (message: M) => void | Promise<void>, onError?: (error: unknown) => void): Handle {

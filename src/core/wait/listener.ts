@@ -72,9 +72,9 @@ export class Listener {
       setTimeout(() => this.#wakeAll(), NAP_MS);
     };
     const heard = ({ done }: { done: boolean }): void => {
-      if (done) return failed();
       if (this.#reader === reader) this.#isReading = false;
-      this.#wakeAll();
+      if (done) failed();
+      else this.#wakeAll();
     };
     this.#isReading = true;
     reader.read().then(heard, failed);
