@@ -94,7 +94,8 @@ EXPORT int32_t shmbus_crossbar_commit(port *p, int32_t id, int32_t length, int32
 
 /* Holds the message at the port's position and returns its block. After MISSED, the caller releases `block`. */
 EXPORT int32_t shmbus_crossbar_hold(port *p) {
-  uint64_t position = p->position, lap = lap_of(position, p->depth), *word = p->ring + position % p->depth, entry = LOAD(word);
+  uint64_t position = p->position, lap = lap_of(position, p->depth), *word = p->ring + position % p->depth;
+  uint64_t entry = LOAD(word);
   if (UNLIKELY(position >= p->limit || LOAD(p->guard) != p->guard_seen)) return STOPPED;
   int32_t ahead = (int32_t)((uint32_t)((entry >> 32) - lap));
   if (ahead != 0 || (uint32_t)entry == 0) return ahead < 0 ? EMPTY : GONE;

@@ -36,13 +36,15 @@ INLINE uint64_t lap_of(port *p, uint64_t position) { return position / p->capaci
 
 INLINE uint64_t *word_after(port *p) { return p->word == p->last_word ? p->first_word : p->word + p->word_step; }
 
-/* For speed, both steps are compiled once for each short size. Those quick steps leave the ring's end, the limit
- * and a changed guard to the step for any size, which then says how far they may go. `words` is a constant up to
- * SHORT, or 0 for any size. Loads come before stores, because a load may wait for each earlier store's address. */
+/* For speed, both steps are compiled once for each short size. Those quick steps leave the ring's end and the
+ * limit to the step for any size, which then says how far they may go. `words` is a constant up to SHORT, or 0 for
+ * any size. Loads come before stores, because a load may wait for each earlier store's address. */
 enum { SHORT = 7, SHORT_STEP = 8 };
 #define EACH_SHORT_SIZE(define) define(1) define(2) define(3) define(4) define(5) define(6) define(7)
 
-INLINE bool may_step(port *p, uint64_t position, size_t words) { return position < (words ? p->quick_limit : p->limit); }
+INLINE bool may_step(port *p, uint64_t position, size_t words) {
+  return position < (words ? p->quick_limit : p->limit);
+}
 
 INLINE void advance(port *p, uint64_t position, uint64_t *word, size_t words) {
   p->position = position + 1;
@@ -60,8 +62,9 @@ enum { PREFETCH_CELLS = 8 };
 INLINE int32_t put_stamped(port *p, const uint64_t *from, size_t words) {
   uint64_t position = p->position, *cell = p->word, *head = p->head, held[SHORT];
   uint32_t *signal = p->signal;
-  if (UNLIKELY(!may_step(p, position, words) || LOAD(p->guard) != p->guard_seen)) return words ? put_any(p, from) : STOPPED;
-  if (words && !UNLIKELY(position + PREFETCH_CELLS >= p->limit)) PREFETCH_TO_WRITE((uintptr_t)cell + 64 * PREFETCH_CELLS);
+  if (UNLIKELY(!may_step(p, position, words))) return words ? put_any(p, from) : STOPPED;
+  if (UNLIKELY(LOAD(p->guard) != p->guard_seen)) return STOPPED;
+  if (words && LIKELY(position + PREFETCH_CELLS < p->limit)) PREFETCH_TO_WRITE((uintptr_t)cell + 64 * PREFETCH_CELLS);
   UNROLLED for (size_t i = 0; i < words; i++) held[i] = LOAD_PAYLOAD(from + i);
   STORE(cell, 2 * position + 1);
   FENCE_RELEASE(); /* a reader that copies any new byte sees the odd stamp after its acquire fence */
@@ -152,7 +155,8 @@ INLINE int32_t get_sized(port *p, uint64_t *to, size_t words) {
 
 static NOT_INLINE int32_t get_any(port *p, uint64_t *to) { return get_sized(p, to, 0); }
 
-#define DEFINE_GET(words) static NOT_INLINE int32_t get_##words(port *p, uint64_t *to) { return get_sized(p, to, words); }
+#define DEFINE_GET(words) \
+  static NOT_INLINE int32_t get_##words(port *p, uint64_t *to) { return get_sized(p, to, words); }
 EACH_SHORT_SIZE(DEFINE_GET)
 #define NAME_GET(words) get_##words,
 static int32_t (*const get_steps[])(port *, uint64_t *) = {get_any, EACH_SHORT_SIZE(NAME_GET)};

@@ -20,6 +20,7 @@
 #else
 #define PREFETCH_TO_WRITE(address) __builtin_prefetch((void *)(address), 1)
 #endif
+#define LIKELY(condition) __builtin_expect(!!(condition), 1)
 #define UNLIKELY(condition) __builtin_expect(!!(condition), 0)
 
 /* The test build turns every shared access into a point where a process can be killed or paused. */
@@ -74,14 +75,15 @@ INLINE void copy_words(uint64_t *to, const uint64_t *from, size_t words) {
 
 /* A signal's state word; src/core/wait/signal.ts has the protocol. */
 enum { SIGNAL_BLOCKED = 1, SIGNAL_BELLS = 2, SIGNAL_RELAXED = 4, SIGNAL_FLAGS = 7 };
-/* The flags that need no fence: RELAXED alone once this process takes barriers, and until then none. */
+/* The flags that need no fence: RELAXED alone once this process takes barriers, and until then no possible value. */
 extern INTERNAL uint32_t shmbus_unfenced_flags;
 
 /* Called after a commit. The fence pairs with the sleeper's CAS on the state word; under RELAXED the
  * sleeper's process-wide barrier stands in for it. */
 INLINE int32_t has_sleepers(uint32_t *state) {
   __atomic_signal_fence(__ATOMIC_SEQ_CST);
-  if (!UNLIKELY((LOAD_RELAXED(state) & SIGNAL_FLAGS) != __atomic_load_n(&shmbus_unfenced_flags, __ATOMIC_RELAXED))) return 0;
+  uint32_t flags = LOAD_RELAXED(state) & SIGNAL_FLAGS;
+  if (LIKELY(flags == __atomic_load_n(&shmbus_unfenced_flags, __ATOMIC_RELAXED))) return 0;
   FENCE();
   return (LOAD(state) & (SIGNAL_BLOCKED | SIGNAL_BELLS)) != 0;
 }

@@ -39,7 +39,7 @@ static void subscribe(void) {
       sched_yield();
     } else if (result == LAPPED) {
       CHECK(!is_bounded && shmbus_photon_head(p) >= p->position + CAPACITY);
-      p->position++, p->word = word_after(p);
+      p->position++, p->word = word_after(p), p->quick_limit = 0;
     } else {
       uint64_t value = whole(in_scratch ? p->scratch : into, p->words), *before = last + value % 2;
       CHECK(result == DONE && (is_bounded ? value / 2 == *before + 1 : value / 2 > *before));
@@ -52,7 +52,7 @@ static void subscribe(void) {
 static void play(int me) { me == 0 ? subscribe() : publish(me); }
 
 static void drive(uint64_t words) {
-  uint64_t count = CAPACITY + (publishers > 1 ? publishers : 0), stride = 8 + 8 * words;
+  uint64_t count = CAPACITY + (publishers > 1 ? publishers : 0), stride = 8 + 8 * (words < SHORT ? SHORT : words);
   uint64_t *entries = publishers > 1 ? calloc(CAPACITY, 8) : NULL;
   char *cells = calloc(count, stride);
   uint64_t *first = entries ? entries : (uint64_t *)cells, step = entries ? 1 : stride / 8;
