@@ -36,10 +36,14 @@ export function spinningRoundTrip(stage: Stage<unknown>, name: string, timed = f
       check(received.a === sent.a, "round trip");
     }
   };
+  // Not ping(1): the JIT may enter a short call's spin loop anew each time, which takes longer than the round trip.
   const pingTimed = (count: number, samples: number[]): void => {
     for (let i = 0; i < count; i++) {
       const start = now();
-      ping(1);
+      sent.a = i + 0.5;
+      publisher.publish(sent);
+      while (!subscriber.tryRecvInto(received));
+      check(received.a === sent.a, "round trip");
       samples.push(now() - start);
     }
   };
@@ -73,8 +77,9 @@ export const roundTrip = (stage: Stage) => ({
   blocking: blockingRoundTrip(stage, "blocking"),
   floor: floorRoundTrip(stage),
   ours: spinningRoundTrip(stage, "plain"),
-  timed: spinningRoundTrip(stage, "timed", true),
 });
+
+export const timedRoundTrip = (stage: Stage) => ({ timed: spinningRoundTrip(stage, "timed", true) });
 
 export function singleStream(stage: Stage<unknown>): Variant {
   const { publisher, subscriber } = link(stage, "single", { bounded: true });
@@ -270,7 +275,8 @@ function withinFloor(measure: string, ours: number[], floor: number[], factor: n
 
 export const benchmarks: Benchmarks = {
   async "photon/round-trip"() {
-    const { floor, ours, blocking, timed } = await duel(import.meta.path, roundTrip, { rounds: 100, warmUp: 30 });
+    const { floor, ours, blocking } = await duel(import.meta.path, roundTrip, { rounds: 100, warmUp: 30 });
+    const { timed } = await duel(import.meta.path, timedRoundTrip, { rounds: 100, warmUp: 30 });
     return [
       withinFloor('photon round trip, recvSync with "spin"', blocking.ns, floor.ns, 1.1, 30),
       withinFloor("photon round trip, spinning on tryRecvInto", ours.ns, floor.ns, 1.1, 30),
