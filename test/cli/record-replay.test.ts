@@ -93,6 +93,14 @@ describe("record then replay reproduces every value", () => {
     await replay.exits();
   });
 
+  test("the frames that a parking pipe had kept for its first reader, with --lossless", async () => {
+    const writer = box.own(pipe.channel("frames", 4096, { dir: box.dir })).strongWriter();
+    for (const n of [1, 2, 3]) writer.tryWrite(Uint8Array.of(n));
+    await run("record frames -o out.mcap --lossless --duration 0.1");
+    const { messages } = await readMcap(path("out.mcap"));
+    expect(messages.map(({ data }) => [...data])).toEqual([[1], [2], [3]]);
+  });
+
   test("tism, in a loop", async () => {
     const cell = tism.create("cell", Everything, AWKWARD[1], { dir: box.dir });
     await run("record cell -o out.mcap --count 1");

@@ -41,11 +41,13 @@ function sinkOf(channel: pipe.Channel, location: Location): Sink {
 }
 
 export const pipeDriver: Driver = {
-  watch({ name, details }, location, { from = "next", lossless, onMissed }) {
+  watch({ name, details }, location, { from, lossless, onMissed }) {
     if (from === "latest") throw new UsageError("a pipe has no latest frame; use --from next or --from oldest");
     using undo = new DisposableStack();
     const channel = undo.use(pipe.open(name, location));
-    const reader = lossless ? channel.strongReader({ from }) : channel.weakReader({ from });
+    // A strong reader that started later would give up the frames that a parking pipe has kept for it.
+    const start = { from: from ?? (lossless && channel.backpressure === "park" ? "unread" : "next") } as const;
+    const reader = lossless ? channel.strongReader(start) : channel.weakReader(start);
     undo.move();
     const stream: Stream = { kind: "pipe", name, type: BYTES, options: pick(details, ["sizeBytes", ...OPTIONS]) };
     const room = new Uint8Array(channel.maxFrameBytes);
