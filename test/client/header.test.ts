@@ -4,7 +4,7 @@ import { join } from "node:path";
 import * as fc from "fast-check";
 import { memberNames } from "../../src/cli/c-header/names.ts";
 import { renderHeader } from "../../src/cli/c-header/render.ts";
-import { array, f64, notify, photon, string, struct, u8, u16, u32 } from "../../src/index.ts";
+import { array, f64, notify, photon, records, rings, string, struct, u8, u16, u32 } from "../../src/index.ts";
 import { cases, seed } from "../schema/arbitrary.ts";
 import { BUN, ROOT, sandbox, scaled } from "../support/sandbox.ts";
 import { AS_C, AS_CPP, compiler, STRICT } from "./support.ts";
@@ -38,6 +38,13 @@ test("the command prints what the manual shows, without joining", async () => {
   const [, shown] = readFileSync(join(ROOT, "docs/c-client.md"), "utf8").match(/```c\n(.*?)```/s);
   expect(await header("prices")).toEqual({ output: shown, errors: "", status: 0 });
   expect(readFileSync(join(box.dir, "shmbus.prices")).equals(before)).toBe(true);
+});
+
+test("the command prints the struct of any kind that stores one", async () => {
+  const Row = struct({ at: f64 });
+  box.own(records.create("rows", Row, 8, { dir: box.dir }));
+  box.own(new rings.SpmsRing("ring", Row, 8, { dir: box.dir }));
+  for (const name of ["rows", "ring"]) expect((await header(name)).output).toContain(`double at;\n} ${name}_message;`);
 });
 
 test("the command takes a prefix, and says why it cannot print", async () => {

@@ -44,13 +44,20 @@ function explainAbsence({ name, kind, location }: Target): never {
 }
 
 /** Throws NOT_FOUND if it does not exist. */
-export function find(target: Target): { region: RegionInfo; driver: Driver } {
-  const { name, topic, kind, location } = target;
+export function findRegion(target: Target): RegionInfo {
+  const { name, kind, location } = target;
   const found = list(name, location).filter((region) => region.name === name && region.kind === (kind ?? region.kind));
   const [region = explainAbsence(target), other] = found;
   if (other !== undefined) {
     throw new UsageError(`${quote(name)} is two channels; pass --kind ${region.kind} or --kind ${other.kind}`);
   }
+  return region;
+}
+
+/** The region, if it is of a kind that carries messages for echo, pub and record. */
+export function find(target: Target): { region: RegionInfo; driver: Driver } {
+  const { name, topic } = target;
+  const region = findRegion(target);
   if (!Object.hasOwn(drivers, region.kind)) {
     throw new Failure(`${quote(name)} is of the kind ${region.kind}; this command works on ${KINDS.join(", ")}`);
   }

@@ -1,7 +1,7 @@
 import { type Fixed, type Layout, restoreType, type StoredType } from "../../index.ts";
 import { identifier } from "../c-header/names.ts";
 import { renderHeader } from "../c-header/render.ts";
-import { find, targetOf, targetOptions } from "../channels/find.ts";
+import { findRegion, targetOf, targetOptions } from "../channels/find.ts";
 import { type Command, Failure, UsageError } from "../command.ts";
 import { print } from "../terminal.ts";
 import { quote } from "../text.ts";
@@ -21,7 +21,7 @@ export default {
     const prefix = invocation.text("prefix") ?? identifier(target.name, "channel").toLowerCase();
     const valid = identifier(prefix, "channel");
     if (prefix !== valid) throw new UsageError(`--prefix ${quote(prefix)} cannot start a C name; try ${quote(valid)}`);
-    const { name, kind, storedType } = find(target).region;
+    const { name, kind, storedType } = findRegion(target);
     const stored: StoredType | undefined = storedType;
     if (stored?.size === undefined) {
       throw new Failure(`the ${kind} channel ${quote(name)} has no single type of fixed size, so it has no C struct`);
