@@ -188,14 +188,17 @@ describe.skipIf(EMULATED)("the tarball (not under an emulator)", () => {
       }
     }
 
-    test.each([[[]], [["--minify", "--bytecode"]]])("an executable %j runs, and unpacks one file", async (flags) => {
-      const [home, cache, temporary] = [await compile(project, folder(), flags), folder(), folder()];
-      const env = { ...NO_COMPILER, XDG_CACHE_HOME: cache, TMPDIR: temporary };
-      await withoutProject(() => Promise.all([1, 2, 3].map(() => expectAnswer(box, ["./app"], home, env))));
-      expect([readdirSync(home), readdirSync(temporary)]).toEqual([["app"], []]);
-      expect(readdirSync(join(cache, "shmbus"))).toEqual([expect.stringContaining(platformName())]);
-      rmSync(join(home, "app"));
-    });
+    test.each([[[]], [["--minify", "--bytecode"]], [["--bytecode", "--format=esm"]]])(
+      "an executable %j runs, and unpacks one file",
+      async (flags) => {
+        const [home, cache, temporary] = [await compile(project, folder(), flags), folder(), folder()];
+        const env = { ...NO_COMPILER, XDG_CACHE_HOME: cache, TMPDIR: temporary };
+        await withoutProject(() => Promise.all([1, 2, 3].map(() => expectAnswer(box, ["./app"], home, env))));
+        expect([readdirSync(home), readdirSync(temporary)]).toEqual([["app"], []]);
+        expect(readdirSync(join(cache, "shmbus"))).toEqual([expect.stringContaining(platformName())]);
+        rmSync(join(home, "app"));
+      },
+    );
 
     test.each([[[]], [["--format=cjs"]]])("a bundle %j is one file that runs", async (flags) => {
       const out = folder();
