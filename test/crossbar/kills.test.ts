@@ -7,13 +7,6 @@ import { audit, byteOf, details, drained, filled, quiet, SMALL, scene } from "./
 
 const box = sandbox();
 
-/** Lets a stopped victim finish. */
-async function finish(child, signal) {
-  if (signal !== "SIGSTOP" || !child.trapped) return;
-  child.resume();
-  await child.done();
-}
-
 describe.each(["SIGKILL", "SIGSTOP"])("%s at each step", (signal) => {
   const publishTwo = ({ shmbus, args, trap }) => {
     const pub = shmbus.crossbar.Publisher.open("x");
@@ -40,7 +33,7 @@ describe.each(["SIGKILL", "SIGSTOP"])("%s at each step", (signal) => {
         pub.publish(topic, filled(n));
         expect(drained(stream)).toEqual([n]);
       }
-      await finish(child, signal);
+      await child.runOn();
       seen.push(...drained(stream));
       expect(seen).toEqual([201, 202].slice(0, signal === "SIGSTOP" ? 2 : seen.length));
       expect([sub.topics()[0].totalMessages, stream.totalLagged]).toEqual([26 + seen.length, 0]);
@@ -69,7 +62,7 @@ describe.each(["SIGKILL", "SIGSTOP"])("%s at each step", (signal) => {
       for (let n = 1; n <= 4; n++) pub.publish(topic, filled(n));
       const child = await start({ receive: { from: "oldest" } });
       for (let n = 5; n <= 40; n++) pub.publish(topic, filled(n));
-      await finish(child, signal);
+      await child.runOn();
       audit(box, bus);
     }));
 
@@ -99,7 +92,7 @@ describe.each(["SIGKILL", "SIGSTOP"])("%s at each step", (signal) => {
       const child = await start();
       const sample = stream.tryRecvPinned();
       expect([undefined, 1, 2]).toContain(sample && byteOf(sample));
-      await finish(child, signal);
+      await child.runOn();
       pin(3);
       expect(byteOf(stream.tryRecvPinned())).toBe(3);
       audit(box, bus, 1);
@@ -111,7 +104,7 @@ describe.each(["SIGKILL", "SIGSTOP"])("%s at each step", (signal) => {
       const [topic, stream] = [pub.register("t"), sub.subscribe("t")];
       const child = await start({ size: 5000 });
       pub.publish(topic, filled(1));
-      await finish(child, signal);
+      await child.runOn();
       pub.publish(topic, filled(2, 5000));
       expect(drained(stream).filter((n) => n < 200)).toEqual([1, 2]);
       audit(box, bus);
@@ -139,6 +132,102 @@ test("a reliable subscriber that joins during an eviction starts after the evict
     const seen = drained(stream);
     expect([seen, stream.totalLagged]).toEqual([[1, 2, 3, 4].slice(-seen.length), 0]);
   });
+});
+
+const hoard = async ({ shmbus, dir, say, idle }) => {
+  const bus = shmbus.crossbar.bus("x", { dir });
+  const [pub, stream] = [bus.publisher(), bus.subscriber().subscribe("t")];
+  const topic = pub.register("t", { reliable: true });
+  for (const size of [8, 8, 8, 5000]) stream.tryRecv(pub.publish(topic, new Uint8Array(size)));
+  for (const size of [8, 8, 5000]) pub.loan(topic, size);
+  say();
+  await idle();
+};
+
+const registerAndEnd = ({ shmbus, args, trap }) => {
+  const pub = shmbus.crossbar.Publisher.open("x");
+  trap(args.step, args.signal);
+  pub.end(pub.register("new", { reliable: true }));
+  pub.close();
+  return trap(0);
+};
+
+const repairer = ({ shmbus, args, trap }) => {
+  const sub = shmbus.crossbar.Subscriber.connect("x");
+  trap(args.step, args.signal);
+  sub.subscriptions();
+  return trap(0);
+};
+
+describe("SIGSTOP at each step", () => {
+  test("of a durable commit: nothing unfinished is overwritten, and a successor goes on from there", () => {
+    const commitsTwo = ({ shmbus, args, trap }) => {
+      const stream = shmbus.crossbar.Subscriber.connect("x").subscribe("t", { durable: "d" });
+      trap(args.step, args.signal);
+      for (const n of [1, 2]) {
+        const sample = stream.tryRecv();
+        if (sample.bytes[0] !== n) throw new Error(`it got ${sample.bytes[0]} for ${n}`);
+        sample.release();
+      }
+      stream.commit();
+      stream.close();
+      return trap(0);
+    };
+    return atEachStep(box, "SIGSTOP", commitsTwo, async ({ start }) => {
+      const { bus, pub, sub } = scene(box);
+      const topic = pub.register("t", { reliable: true });
+      sub.subscribe("t", { durable: "d" }).close();
+      let published = 0;
+      const fill = () => {
+        while (published < 12 && pub.tryPublish(topic, filled(published + 1))) published++;
+      };
+      fill();
+      const child = await start();
+      fill();
+      expect(published).toBeLessThanOrEqual(6);
+      await child.runOn();
+      fill();
+      const successor = sub.subscribe("t", { durable: "d" });
+      expect(drained(successor)).toEqual([3, 4, 5, 6]);
+      successor.commit();
+      audit(box, bus);
+    });
+  });
+
+  test("of registering, ending and leaving: other topics go on", () =>
+    atEachStep(box, "SIGSTOP", registerAndEnd, async ({ start }) => {
+      const { bus, pub, sub } = scene(box);
+      const [stream, other] = [sub.subscribe("*"), pub.register("other", { reliable: true })];
+      const child = await start();
+      for (let n = 1; n <= 10; n++) {
+        pub.publish(other, filled(n));
+        expect(drained(stream)).toEqual([n]);
+      }
+      await child.runOn();
+      pub.publish(pub.register("new"), filled(11));
+      expect(drained(stream)).toEqual([11]);
+      audit(box, bus);
+    }));
+
+  test("of repair: it takes nothing from those who have come since", () =>
+    atEachStep(box, "SIGSTOP", repairer, async ({ start }) => {
+      const { bus, pub, sub } = scene(box, { blockCount: 12 });
+      const other = pub.register("other");
+      const hoarder = box.spawn(hoard);
+      await hoarder.next();
+      await hoarder.kill();
+      const child = await start();
+      const [newcomer, stream] = [bus.publisher(), sub.subscribe("other", quiet)];
+      const loan = newcomer.loan(newcomer.register("other"), 8);
+      loan.bytes.fill(77);
+      pub.publish(other, filled(88));
+      const held = stream.tryRecv();
+      await child.runOn();
+      for (let n = 1; n <= 40; n++) pub.publish(other, filled(n));
+      loan.publish();
+      expect([byteOf(held), byteOf(stream.latest())]).toEqual([88, 77]);
+      audit(box, bus);
+    }));
 });
 
 describe("SIGKILL at each step", () => {
@@ -182,14 +271,7 @@ describe("SIGKILL at each step", () => {
     }));
 
   test("of registering in a used place, ending and leaving: a wildcard misses nothing of the next topic", () => {
-    const victim = ({ shmbus, args, trap }) => {
-      const pub = shmbus.crossbar.Publisher.open("x");
-      trap(args.step, args.signal);
-      pub.end(pub.register("new", { reliable: true }));
-      pub.close();
-      return trap(0);
-    };
-    return atEachStep(box, "SIGKILL", victim, async ({ start }) => {
+    return atEachStep(box, "SIGKILL", registerAndEnd, async ({ start }) => {
       const { bus, pub, sub } = scene(box, { maxTopics: 2 });
       const stream = sub.subscribe("*");
       pub.register("audit");
@@ -205,23 +287,7 @@ describe("SIGKILL at each step", () => {
     });
   });
 
-  const hoard = async ({ shmbus, dir, say, idle }) => {
-    const bus = shmbus.crossbar.bus("x", { dir });
-    const [pub, stream] = [bus.publisher(), bus.subscriber().subscribe("t")];
-    const topic = pub.register("t", { reliable: true });
-    for (const size of [8, 8, 8, 5000]) stream.tryRecv(pub.publish(topic, new Uint8Array(size)));
-    for (const size of [8, 8, 5000]) pub.loan(topic, size);
-    say();
-    await idle();
-  };
-
   test("of repair itself", () => {
-    const repairer = ({ shmbus, args, trap }) => {
-      const sub = shmbus.crossbar.Subscriber.connect("x");
-      trap(args.step, args.signal);
-      sub.subscriptions();
-      return trap(0);
-    };
     return atEachStep(box, "SIGKILL", repairer, async ({ start }) => {
       const { bus, pub } = scene(box);
       const hoarder = box.spawn(hoard);

@@ -165,22 +165,25 @@ for (const signal of ["SIGKILL", "SIGSTOP"]) {
   });
 }
 
-test("a kill at each step of a repair leaves it for the next one", () => {
+test.each(["SIGKILL", "SIGSTOP"])("%s at each step of a repair passes the wake-up on exactly once", (signal) => {
   const victim = ({ shmbus, dir, args, trap }) => {
     const notified = new shmbus.notify.Notify("x", { dir }).notified();
     trap(args.step, args.signal);
     notified.enable();
     return trap(0);
   };
-  return atEachStep(box, "SIGKILL", victim, async ({ start }) => {
+  return atEachStep(box, signal, victim, async ({ start }) => {
     const handle = open();
     const dead = box.spawn(enableAndIdle);
     await dead.next();
     const [first, second] = [queued(handle), queued(handle)];
     handle.notifyOne();
     await dead.kill();
-    await start();
-    await first.wait(soon);
+    const child = await start();
+    const woken = first.wait(soon);
+    queued(handle)[Symbol.dispose]();
+    await child.runOn();
+    await woken;
     expect(await isReady(second)).toBe(false);
     expect(details().permit).toBe(false);
   });

@@ -126,3 +126,22 @@ test("after a kill at each step of pushing and popping, successors go on with no
     expect(["1,2,4", "1,2,3,4", "2,3,4"]).toContain(drained(ring).join());
   });
 });
+
+test("a writer that is stopped at each step of a push delays no reader, and tears nothing", () => {
+  const victim = async ({ shmbus, load, dir, args, trap }) => {
+    const { ref } = await load("test/notify/adapter-ring.ts");
+    const ring = new shmbus.notify.NotificationRing("x", 4, { dir });
+    ring.push(ref(1));
+    trap(args.step, args.signal);
+    ring.push(ref(2));
+    return trap(0);
+  };
+  return atEachStep(box, "SIGSTOP", victim, async ({ start }) => {
+    const ring = open();
+    const child = await start();
+    const seen = drained(ring);
+    expect(seen[0]).toBe(1);
+    await child.runOn();
+    expect([...seen, ...drained(ring)]).toEqual([1, 2]);
+  });
+});

@@ -126,6 +126,36 @@ describe("a subscriber killed at any step", () => {
     }));
 });
 
+test("a durable subscriber stopped at any step of committing is not overtaken, and its successor goes on from there", () => {
+  const options = { lossless: true, capacity: 4 };
+  const commitsTwo = async ({ load, args, dir, trap }) => {
+    const { open, numberOf } = await load("test/photon/adapter.ts");
+    const sub = open(dir, args.options).subscribe({ durable: "d" });
+    trap(args.step, args.signal);
+    const got = [numberOf(sub.tryRecv()), numberOf(sub.tryRecv())];
+    if (got.join() !== "1,2") throw new Error(`it got ${got}`);
+    sub.commit();
+    sub.close();
+    return trap(0);
+  };
+  return atEachStep(box, "SIGSTOP", commitsTwo, async ({ start }) => {
+    const channel = box.own(open(box.dir, options));
+    channel.subscribe({ durable: "d" }).close();
+    const pub = channel.publisher();
+    let published = 0;
+    const fill = () => {
+      while (published < 12 && pub.tryPublish(published + 1)) published++;
+    };
+    fill();
+    const victim = await start({ options });
+    fill();
+    expect(published).toBeLessThanOrEqual(6);
+    await victim.runOn();
+    fill();
+    expect(drained(channel.subscribe({ durable: "d" }))).toEqual(range(3, 6));
+  });
+});
+
 test("a subscriber stopped at any step of joining is counted only once it will get the next message", () => {
   const joins = ({ shmbus, args, trap, say }) => {
     const channel = shmbus.photon.open("x");

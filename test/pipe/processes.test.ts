@@ -247,6 +247,7 @@ test.each([
   ["SIGKILL", "strongWriter"],
   ["SIGKILL", "weakWriter"],
   ["SIGSTOP", "strongWriter"],
+  ["SIGSTOP", "weakWriter"],
 ])("%s at each step of a %s that makes room, writes and reserves tears nothing", (signal, make) => {
   const victim = async ({ shmbus, load, args, trap }) => {
     const { frame } = await load("test/pipe/frames.ts");
@@ -267,10 +268,7 @@ test.each([
     // This claim races the victim's, and replaces its word in the head.
     expect(writer.tryWrite(frame(0, 20))).toBe(true);
     const seen = waiting(reader);
-    if (signal === "SIGSTOP" && child.trapped) {
-      child.resume();
-      await child.done();
-    }
+    await child.runOn();
     for (const n of range(1, 30)) {
       writer.writeSync(frame(n), soon);
       while (!seen.includes(n)) seen.push(numberOf(reader.readFrameSync({ timeoutMs: 1000 })));
@@ -284,24 +282,28 @@ test.each([
   });
 });
 
-test("a kill at each step of repairing a dead writer's claim leaves it to the next survivor", () => {
-  const repair = ({ shmbus, args, trap }) => {
-    const reader = shmbus.pipe.open("x").weakReader();
-    trap(args.step, args.signal);
-    reader.tryReadFrame();
-    return trap(0);
-  };
-  return atEachStep(box, "SIGKILL", repair, async ({ start }) => {
-    const channel = open();
-    await box.spawn(({ shmbus }) => {
-      shmbus.pipe.open("x").strongWriter().reserve(20);
-      process.kill(process.pid, "SIGKILL");
-    }).exited;
-    await start();
-    channel.strongWriter().tryWrite(frame(1));
-    expect(numberOf(channel.strongReader().readFrameSync({ timeoutMs: 1000 }))).toBe(1);
-  });
-});
+test.each(["SIGKILL", "SIGSTOP"])(
+  "%s at each step of repairing a dead writer's claim loses no later frame",
+  (signal) => {
+    const repair = ({ shmbus, args, trap }) => {
+      const reader = shmbus.pipe.open("x").weakReader();
+      trap(args.step, args.signal);
+      reader.tryReadFrame();
+      return trap(0);
+    };
+    return atEachStep(box, signal, repair, async ({ start }) => {
+      const channel = open();
+      await box.spawn(({ shmbus }) => {
+        shmbus.pipe.open("x").strongWriter().reserve(20);
+        process.kill(process.pid, "SIGKILL");
+      }).exited;
+      const child = await start();
+      expect(channel.strongWriter().tryWrite(frame(1))).toBe(true);
+      await child.runOn();
+      expect(numberOf(channel.strongReader().readFrameSync({ timeoutMs: 1000 }))).toBe(1);
+    });
+  },
+);
 
 test.each(["SIGKILL", "SIGSTOP"])(
   "%s at each step of a strong reader that joins while frames are overwritten",

@@ -1,5 +1,5 @@
 import { expect, test } from "bun:test";
-import { list, relay } from "../../src/index.ts";
+import { json, list, relay } from "../../src/index.ts";
 import { atEachStep } from "../support/each-step.ts";
 import { rejectsCode, sandbox, scaled, until } from "../support/sandbox.ts";
 import { linuxTest } from "../support/system.ts";
@@ -259,6 +259,26 @@ test("a kill at each step of subscribing and closing leaves its place to the nex
     await Promise.all([1, 2, 3, 4].map((n) => handle.send(Order, n, soon)));
     expect(seen).toEqual([1, 2, 3, 4]);
     expect(list("x", { dir: box.dir })[0].participants.filter(({ alive }) => !alive)).toEqual([]);
+  });
+});
+
+test("a stop at each step of subscribing and closing holds up no send of another kind", () => {
+  const victim = ({ shmbus: { relay, json }, dir, args, trap }) => {
+    const handle = relay.open("x", { dir });
+    trap(args.step, args.signal);
+    handle.subscribeTracked(json("theirs")).close();
+    return trap(0);
+  };
+  return atEachStep(box, "SIGSTOP", victim, async ({ start }) => {
+    const handle = open();
+    const seen = [];
+    handle.sink(Order, (n) => void seen.push(n));
+    await handle.send(Order, 1, soon);
+    const child = await start();
+    await handle.send(Order, 2, soon);
+    await child.runOn();
+    await Promise.all([handle.send(Order, 3, soon), handle.send(json("theirs"), 0, soon)]);
+    expect(seen).toEqual([1, 2, 3]);
   });
 });
 

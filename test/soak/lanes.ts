@@ -16,6 +16,9 @@ function take(checker, { id, n, sum }) {
   checker.take(id, n);
 }
 
+const details = (id, n) => ({ rowCount: id, batchOffset: n, timestamp: sumOf(id, n) });
+const takeNote = (checker, note) => take(checker, { id: note.rowCount, n: note.batchOffset, sum: note.timestamp });
+
 const frameSize = (n, largest) => 16 + (n % 97 === 0 ? (n * 7919) % largest : n % 200);
 
 function fill(bytes, id, n) {
@@ -222,6 +225,15 @@ export const lanes = {
     }),
   },
 
+  "notification-ring": {
+    lossless: true,
+    writers: 1,
+    readers: 0,
+    open: (dir) => new notify.NotificationRing("notification-ring", 1024, { dir }),
+    writer: (ring, id) => (n) => Number(ring.push({ ...details(id, n), sequence: n, sourceId: 0, eventType: 0 })),
+    reader: (ring, checker) => ({ waitable: ring, poll: () => ring.drainInto((note) => takeNote(checker, note)) }),
+  },
+
   hub: {
     lossless: true,
     writers: 3,
@@ -229,11 +241,11 @@ export const lanes = {
     open: (dir) => new notify.NotificationHub("hub", 8, 1024, { dir }),
     writer(hub, id) {
       const { sourceId } = hub.registerSource();
-      return (n) => Number(hub.notifySource(sourceId, { rowCount: id, batchOffset: n, timestamp: sumOf(id, n) }));
+      return (n) => Number(hub.notifySource(sourceId, details(id, n)));
     },
     reader: (hub, checker) => ({
       waitable: hub,
-      poll: () => hub.drain((note) => take(checker, { id: note.rowCount, n: note.batchOffset, sum: note.timestamp })),
+      poll: () => hub.drain((note) => takeNote(checker, note)),
     }),
   },
 

@@ -138,11 +138,12 @@ export function acrossProcesses(box, path, { open, pair, publish, drained, numbe
     expect(pub.tryPublish(9)).toBe(false);
     const sent = call === "send" ? pub.send(9) : undefined;
     const killed = victim.kill();
-    if (call === "sendSync") pub.sendSync(9, { timeoutMs: 10_000 });
-    await killed;
+    if (call === "send") await killed;
     const start = performance.now();
+    if (call === "sendSync") pub.sendSync(9, { timeoutMs: 10_000 });
     await sent;
     expect(performance.now() - start).toBeLessThan(1000);
+    await killed;
     expect(pub.subscriberCount).toBe(0);
   });
 

@@ -12,8 +12,9 @@ const SEED = Number(process.env.SEED ?? 1);
  *     trap(args.step, args.signal); …the protocol…; return trap(0);
  *
  * `round({ start })` sets a scene, awaits `start(args)`, and checks the outcome. `start` resolves with the
- * child once it has been killed or has stopped. The first round is undisturbed, and counts the steps; there
- * `trapped` is false and the child has exited. The sandbox is cleared after each round.
+ * child once it has been killed or has stopped; its `runOn()` lets a stopped one run to its end. The first round
+ * is undisturbed, and counts the steps; there `trapped` is false and the child has exited.
+ * The sandbox is cleared after each round.
  */
 export async function atEachStep(box, signal, victim, round) {
   let total;
@@ -29,7 +30,12 @@ export async function atEachStep(box, signal, victim, round) {
       trapped = status === undefined || status === signal;
       if (!trapped) await child.done();
       if (step === 0) total = await child.next();
-      return Object.assign(child, { trapped });
+      const runOn = async () => {
+        if (signal !== "SIGSTOP" || !trapped) return;
+        child.resume();
+        await child.done();
+      };
+      return Object.assign(child, { trapped, runOn });
     };
     try {
       await round({ start, step });

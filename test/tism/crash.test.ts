@@ -130,21 +130,22 @@ test("a reader stopped in the middle of its copy gets a whole value after the wr
   });
 });
 
+const dieInMirror = async ({ shmbus: { tism }, load, trap }) => {
+  const { Pair, pair } = await load("test/tism/values.ts");
+  const owner = tism.create("x", Pair, pair(2), { persist: true });
+  trap(0);
+  owner.write(pair(3));
+  // The last step unlocks, and the one before it is the middle of the copy.
+  trap(trap(0) - 1);
+  owner.write(pair(4));
+};
+const repair = async ({ shmbus: { tism }, args, trap }) => {
+  trap(args.step, args.signal);
+  tism.open("x");
+  return trap(0);
+};
+
 linuxTest("a repair that is killed at any step is finished by the next owner", async () => {
-  const dieInMirror = async ({ shmbus: { tism }, load, trap }) => {
-    const { Pair, pair } = await load("test/tism/values.ts");
-    const owner = tism.create("x", Pair, pair(2), { persist: true });
-    trap(0);
-    owner.write(pair(3));
-    // The last step unlocks, and the one before it is the middle of the copy.
-    trap(trap(0) - 1);
-    owner.write(pair(4));
-  };
-  const repair = async ({ shmbus: { tism }, args, trap }) => {
-    trap(args.step, args.signal);
-    tism.open("x");
-    return trap(0);
-  };
   await atEachStep(box, "SIGKILL", repair, async ({ start }) => {
     expect(await box.spawn(dieInMirror, {}, { steps: true }).exited).toBe("SIGKILL");
     const content = await Bun.file(`${box.dir}/x`).arrayBuffer();
@@ -158,3 +159,15 @@ linuxTest("a repair that is killed at any step is finished by the next owner", a
     expect(await (await nativeReader(box)).ask("read")).toMatchObject({ whole: true, value: 5 });
   });
 });
+
+linuxTest("a repair that is stopped at any step delays no reader, and lets native ones in afterwards", () =>
+  atEachStep(box, "SIGSTOP", repair, async ({ start }) => {
+    const [owner, reader] = [create(1, { persist: true }), open()];
+    owner.close();
+    expect(await box.spawn(dieInMirror, {}, { steps: true }).exited).toBe("SIGKILL");
+    const child = await start();
+    expect(reader.tryRead()).toEqual(pair(4));
+    await child.runOn();
+    expect(await (await nativeReader(box)).ask("read")).toMatchObject({ whole: true, value: 4 });
+  }),
+);
