@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { nkeys } from "@nats-io/transport-node";
 import { bridge } from "../../src/bridge/index.ts";
 import { BUN, ROOT, rejectsCode, until, withDeadline } from "../support/sandbox.ts";
-import { nativeTest } from "../support/system.ts";
+import { EMULATED, nativeTest } from "../support/system.ts";
 import { certificate } from "./certificates.ts";
 import { CLI, network, REGION, range, receive, serverTest } from "./support.ts";
 
@@ -116,7 +116,7 @@ serverTest("--creds gives the client its key, and a refused permission is report
 });
 
 // It starts Bun by its own path, which an emulator cannot follow.
-(BUN.length > 1 ? nativeTest : serverTest)("the two-machine example runs", async () => {
+(EMULATED ? nativeTest : serverTest)("the two-machine example runs", async () => {
   const child = Bun.spawn([...BUN, join(ROOT, "examples/two-machines/main.ts")], { stderr: "pipe" });
   world.later(() => child.kill("SIGTERM"));
   const [out, error] = await withDeadline(

@@ -1,6 +1,7 @@
 // Cut links and discovery, between network namespaces that are made here and have no other way out.
 import { expect, test } from "bun:test";
 import { until } from "../support/sandbox.ts";
+import { EMULATED, nativeTest } from "../support/system.ts";
 import { certificate } from "./certificates.ts";
 import { CLI, network, numberOf, REGION, range, receive, serverTest } from "./support.ts";
 
@@ -66,7 +67,8 @@ for (const [kind, address] of [
   ["broadcast", "10.9.0.255:7400"],
   ["multicast", "239.255.0.1:7400"],
 ]) {
-  networkTest(`a server is found by ${kind}`, async () => {
+  // qemu 7.2 refuses IP_MULTICAST_IF.
+  (kind === "multicast" && EMULATED ? nativeTest : networkTest)(`a server is found by ${kind}`, async () => {
     const { near, far } = cable();
     const server = await world.server({ host: "0.0.0.0", prefix: near });
     const [a, b] = ["a", "b"].map((node) => world.machine(server, node));

@@ -3,6 +3,7 @@ import { mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { join } from "node:path";
 import { photon } from "../../src/index.ts";
 import { BUN, LONG, ROOT, sandbox } from "../support/sandbox.ts";
+import { nativeTest } from "../support/system.ts";
 import { AS_C, AS_CPP, buildPeer, compiler, drain, joinAs, Message, numbers, PEER_SOURCE, STRICT } from "./support.ts";
 
 const box = sandbox();
@@ -44,7 +45,7 @@ test("the programs in its manual compile", async () => {
   for (const source of programs) await compiler([...AS_C, ...STRICT, `-I${box.dir}`, "-fsyntax-only", "-"], source);
 });
 
-test("the example runs", async () => {
+nativeTest("the example runs", async () => {
   const env = { ...process.env, SHMBUS_DIR: box.dir };
   const child = Bun.spawn([...BUN, join(ROOT, "examples/c-sensor/main.ts")], { env, stderr: "inherit" });
   box.own({ close: () => child.kill() });

@@ -1,9 +1,8 @@
 import { expect } from "bun:test";
 import { BUN, ROOT, sandbox, until, withDeadline } from "../support/sandbox.ts";
-import { linuxTest, nativeTest, testWith } from "../support/system.ts";
+import { EMULATED, linuxTest, nativeTest, testWith } from "../support/system.ts";
 
 const box = sandbox();
-const isEmulated = BUN.length > 1;
 
 function start(example, ...args) {
   const env = { ...process.env, SHMBUS_DIR: box.dir };
@@ -63,7 +62,7 @@ async function startServers() {
   return { address: new TextDecoder().decode(value).trim(), stop };
 }
 
-(isEmulated ? nativeTest : linuxTest)("every WebSocket server relays the bus", async () => {
+(EMULATED ? nativeTest : linuxTest)("every WebSocket server relays the bus", async () => {
   const { address, stop } = await startServers();
   const servers = new Set();
   await until(async () => {
@@ -75,7 +74,7 @@ async function startServers() {
   await stop();
 });
 
-(isEmulated ? nativeTest : testWith("chromium"))("the WebSocket page plots both sensors", async () => {
+(EMULATED ? nativeTest : testWith("chromium"))("the WebSocket page plots both sensors", async () => {
   const { address, stop } = await startServers();
   const { chromium } = await import("playwright-core");
   const quiet = [

@@ -7,7 +7,7 @@ import { f64, photon, struct } from "../../src/index.ts";
 import { BUN, ROOT, withDeadline } from "../support/sandbox.ts";
 
 /** An emulated Bun cannot load what this machine's compiler builds, nor start this machine's builds of npm's tools. */
-export const EMULATED = BUN.length > 1;
+export { EMULATED } from "../support/system.ts";
 export const HAS_ZIG = Bun.which("zig") !== null;
 /** Cross-compiling and installing take long on a cold, busy machine. */
 export const PATIENCE_MS = 300_000;

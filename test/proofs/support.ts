@@ -5,7 +5,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { BUN, ROOT, withDeadline } from "../support/sandbox.ts";
 
-export const EMULATED = BUN.length > 1;
+export { EMULATED } from "../support/system.ts";
 export const CC = process.env.CC ?? "cc";
 export const STEPS_LIBRARY = process.env.SHMBUS_TEST_STEPS_LIB ?? join(ROOT, "build/libshmbus-steps.so");
 /** These checks are bound by the processor, so a busy machine stretches them. */

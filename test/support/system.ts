@@ -7,8 +7,9 @@ const needing = (has, what) => (title, body) => (has ? test(title, body) : test.
 export const linuxTest = needing(process.platform === "linux", "Linux");
 export const rootTest = needing(process.geteuid() === 0, "root");
 export const namespaceTest = needing(succeeds("unshare", "-mpf", "true"), "root and unshare");
+export const EMULATED = process.env.SHMBUS_TEST_PREFIX !== undefined;
 /** For programs that start Bun by its own path, which the kernel cannot run for an emulated CPU. */
-export const nativeTest = needing(process.env.SHMBUS_TEST_PREFIX === undefined, "a CPU that is not emulated");
+export const nativeTest = needing(!EMULATED, "a CPU that is not emulated");
 export const testWith = (program) => needing(Bun.which(program) !== null, program);
 
 /** A prefix that runs a child as process 1 of a new PID namespace, and takes it along when killed. */
