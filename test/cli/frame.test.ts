@@ -7,6 +7,7 @@ import { commands } from "../../src/cli/commands.ts";
 import { helpFor } from "../../src/cli/help.ts";
 import { photon, u32 } from "../../src/index.ts";
 import { ROOT, sandbox } from "../support/sandbox.ts";
+import { nativeTest } from "../support/system.ts";
 import { commandIn } from "./support.ts";
 
 const box = sandbox();
@@ -70,7 +71,7 @@ test("a wrong command line exits with 2, and other failures with 1", async () =>
   expect(await fails("ls --dir missing")).toContain("does not exist");
 });
 
-test("clean removes what is unused, and rm what is named, in the folder of --dir", async () => {
+nativeTest("clean removes what is unused, and rm what is named, in the folder of --dir", async () => {
   const dir = path("other");
   mkdirSync(dir);
   box.own(photon.channel("live", u32, { dir }));
@@ -89,7 +90,7 @@ test("clean removes what is unused, and rm what is named, in the folder of --dir
   expect(removal.stderr).toContain("[IN_USE]");
 });
 
-test("doctor makes a real round trip, tells of an unreadable region and leaves nothing", async () => {
+nativeTest("doctor makes a real round trip, tells of an unreadable region and leaves nothing", async () => {
   writeFileSync(path("shmbus.junk"), "junk");
   const { stdout } = await run("doctor");
   for (const check of ["Bun", "library", "limits", "leftovers"]) expect(stdout).toMatch(new RegExp(`ok +${check} `));
@@ -99,7 +100,7 @@ test("doctor makes a real round trip, tells of an unreadable region and leaves n
   expect(box.files()).toEqual(["shmbus.junk"]);
 });
 
-test("doctor gives a remedy for what is wrong", async () => {
+nativeTest("doctor gives a remedy for what is wrong", async () => {
   const [folder, library, limits] = await Promise.all([
     start("doctor --dir missing").exits(1),
     start("doctor", { env: { SHMBUS_LIB: path("none.so") } }).exits(1),
