@@ -48,7 +48,7 @@ function socketStream({ side }: Stage<unknown>, links: Link[], count: number): V
 }
 
 export const throughput = async (stage: Stage) => ({
-  "C floor": floorStream(stage),
+  "C floor, fenced": floorStream(stage),
   shmbus: singleStream(stage),
   "SharedArrayBuffer, threads": sharedRingVariant(stage, "stream"),
   "postMessage, threads": postMessageStream(stage),
