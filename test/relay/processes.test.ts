@@ -244,14 +244,15 @@ for (const signal of ["SIGKILL", "SIGSTOP"]) {
   });
 }
 
+const subscribesAndCloses = ({ shmbus: { relay, json }, dir, args, trap }) => {
+  const handle = relay.open("x", { dir });
+  trap(args.step, args.signal);
+  handle.subscribeTracked(json("theirs")).close();
+  return trap(0);
+};
+
 test("a kill at each step of subscribing and closing leaves its place to the next", () => {
-  const victim = ({ shmbus: { relay, json }, dir, args, trap }) => {
-    const handle = relay.open("x", { dir });
-    trap(args.step, args.signal);
-    handle.subscribeTracked(json("theirs")).close();
-    return trap(0);
-  };
-  return atEachStep(box, "SIGKILL", victim, async ({ start }) => {
+  return atEachStep(box, "SIGKILL", subscribesAndCloses, async ({ start }) => {
     const handle = open({ maxSubscribers: 1, blockCount: 1 });
     await start();
     const seen = [];
@@ -263,13 +264,7 @@ test("a kill at each step of subscribing and closing leaves its place to the nex
 });
 
 test("a stop at each step of subscribing and closing holds up no send of another kind", () => {
-  const victim = ({ shmbus: { relay, json }, dir, args, trap }) => {
-    const handle = relay.open("x", { dir });
-    trap(args.step, args.signal);
-    handle.subscribeTracked(json("theirs")).close();
-    return trap(0);
-  };
-  return atEachStep(box, "SIGSTOP", victim, async ({ start }) => {
+  return atEachStep(box, "SIGSTOP", subscribesAndCloses, async ({ start }) => {
     const handle = open();
     const seen = [];
     handle.sink(Order, (n) => void seen.push(n));
